@@ -1,0 +1,120 @@
+"""A checked batch of fused LASSO problems, and how it is split among agents."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .. import fields, linear, prox, schemes
+from .._checks import Scalar, fitted, nonnegative, require
+from ..kernels import as_rows
+from ..linear.differences import difference_norm
+from ..problem import Problem
+from ..prox.chain import gaps, observed
+
+GRAPHS = {"complete": schemes.complete, "sequential": schemes.sequential, "star": schemes.star}
+
+
+class Batch(NamedTuple):
+    """Matrices with one row or one a signal, and one column or one a position. Padding is 0."""
+
+    signal: Tensor
+    weight: Tensor
+    mu: Tensor
+    nu: Tensor
+    lengths: Tensor | None
+
+    def start(self) -> Tensor:
+        """The signal, where a missing point takes the nearest observed value before, or after."""
+        points = self.signal.shape[1]
+        index = torch.arange(points, device=self.signal.device).expand_as(self.signal)
+        seen = (self.weight != 0).expand_as(self.signal)
+        first = torch.where(seen, index, points - 1).amin(1, keepdim=True)
+        source = torch.where(seen, index, first).cummax(1).values
+        return self._trim(torch.where(seen, self.signal, 0).gather(1, source), points)
+
+    def _trim(self, value: Tensor, width: int) -> Tensor:
+        if self.lengths is None:
+            return value
+        index = torch.arange(self.signal.shape[1] - width, self.signal.shape[1], device=value.device)
+        return torch.where(index < self.lengths[:, None], value, 0)
+
+    def trimmed(self) -> "Batch":
+        """The same batch with zeros in all its padding, which nothing then couples to."""
+        points = self.signal.shape[1]
+        parts = [self._trim(value, points) for value in self[:3]]
+        return Batch(parts[0], parts[1], parts[2], self._trim(self.nu, points - 1), self.lengths)
+
+    def constants(self, agents: int) -> tuple[Tensor, Tensor]:
+        """What `problem(agents).constants` gives, without building the problem."""
+        points, weight = self.signal.shape[1], self.weight.double()
+        if self.lengths is not None or weight.shape[1] > 1 or agents > points:
+            weight = pad(weight.expand(-1, points), (0, -points % agents))
+            weight = weight.unflatten(1, (-1, agents)).amax(1)
+        norm = _Difference.largest(self.signal, self.lengths).reshape(-1, 1)
+        return weight.expand(-1, agents), norm.expand(-1, agents)
+
+    def problem(self, agents: int, exact: bool = False) -> Problem:
+        """Point i belongs to agent i mod n, and each agent has an n-th of the penalties."""
+        owner = torch.arange(self.signal.shape[1], device=self.signal.device) % agents
+        weights = [self.weight * (owner == k) for k in range(agents)]
+        data = [fields.LeastSquares(self.signal, weight=weight) for weight in weights]
+        mu, nu = self.mu / agents, self.nu / agents
+        if exact:
+            return Problem([prox.FusedLasso(mu, nu)] * agents, [], data)
+        composite = (prox.L1(nu), _Difference(self.signal, self.lengths))
+        return Problem([prox.L1(mu)] * agents, [composite] * agents, data)
+
+
+class _Difference(linear.Difference):
+    """Differences within each signal's own length."""
+
+    def __init__(self, signal: Tensor, lengths: Tensor | None) -> None:
+        super().__init__()
+        self.lengths, self.edges = lengths, None
+        if lengths is not None:
+            self.edges = torch.arange(1, signal.shape[1], device=signal.device) < lengths[:, None]
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return x.diff() if self.edges is None else x.diff() * self.edges
+
+    def transpose(self, y: Tensor) -> Tensor:
+        return super().transpose(y if self.edges is None else y * self.edges)
+
+    def norm(self, x: Tensor) -> Tensor:
+        return self.largest(x, self.lengths)
+
+    @staticmethod
+    def largest(x: Tensor, lengths: Tensor | None) -> Tensor:
+        if lengths is None:
+            return x.new_full((), difference_norm(x.shape[1]), dtype=torch.float64)
+        return 2 * (math.pi / 2 / lengths.double().clamp_min(1)).cos() * (lengths > 1)
+
+
+def gather(b: Tensor, weight: Scalar | None, mu: Scalar, nu: Scalar, lengths: Any) -> Batch:
+    """Check what a user passed for signals b, and flatten their leading axes."""
+    weight = 1.0 if weight is None else fitted(nonnegative(weight, "weight"), "weight", b)
+    nu, mu = fitted(nu, "nu", b, gaps(b)), fitted(mu, "mu", b)
+    signal, weights, mus, nus = (as_rows(value, b) for value in (observed(b, weight), weight, mu, nu))
+    if lengths is None:
+        return Batch(signal, weights, mus, nus, None)
+    return Batch(signal, weights, mus, nus, _lengths(lengths, b)).trimmed()
+
+
+def _lengths(given: Any, b: Tensor) -> Tensor:
+    lengths = torch.as_tensor(given, device=b.device)
+    if lengths.numel() and (lengths.is_floating_point() or lengths.is_complex()):
+        raise TypeError(f"lengths must be integers, not {lengths.dtype}; convert with .long().")
+    leading = b.shape[:-1]
+    if lengths.ndim > len(leading) + 1 or any(
+        have != 1 and have != want for have, want in zip(lengths.shape, [*leading, 1])
+    ):
+        raise ValueError(
+            f"lengths has shape {tuple(lengths.shape)}, but the signals' leading axes are "
+            f"{tuple(leading)}; give one length a signal."
+        )
+    require((lengths >= 0) & (lengths <= b.shape[-1]), "lengths must be from 0 to the padded length.")
+    lengths = lengths.reshape([*lengths.shape, *[1] * (b.ndim - lengths.ndim)])
+    return lengths.expand(*leading, 1).flatten().long()

@@ -1,0 +1,98 @@
+"""The exact fused LASSO, by dynamic programming along the chain (after Johnson, 2013).
+
+The least cost of the first i points, as a function of xᵢ, has a derivative that is increasing and
+piecewise linear. Its knots lie in a double-ended queue. Each point adds a line to it, and a jump at
+zero for μ; each edge clips it to ±ν, which drops knots at both ends and adds one at each. The jump
+always lands on the same knot, so the time is linear whatever the penalties and weights.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .jit import entry, inner
+from .threads import share
+
+
+@inner
+def _crossing(slope: float, offset: float, level: float, low: float, high: float) -> float:
+    """Where a line reaches `level` between two knots; the far one, if it jumps there instead."""
+    return min(max((level - offset) / slope, low), high) if slope > 0 else high
+
+
+@inner
+def _chain(signal: Any, weight: Any, mu: Any, nu: Any, x: Any, knots: Any, bounds: Any) -> None:
+    """A knot is (position, change of slope, change of offset), read from left to right."""
+    n = len(signal)
+    w_step, mu_step, nu_step = int(len(weight) > 1), int(len(mu) > 1), int(len(nu) > 1)
+    head, tail, zero = 2 * n + 1, 2 * n, -1  # the queue's ends, and the knot at zero
+    left_slope = left = right_slope = right = poison = 0.0
+    for i in range(n):
+        w, m = float(weight[i * w_step]), float(mu[i * mu_step])
+        pull, level = w * signal[i], float(nu[i * nu_step]) if i < n - 1 else 0.0
+        poison += 0 * (pull + m + level)
+        left_slope, left = left_slope + w, left - pull - m
+        right_slope, right = right_slope + w, right - pull + m
+        if m > 0 or mu_step:
+            if not head <= zero <= tail:  # it was clipped away, so zero is beyond an end
+                if head > tail or knots[head, 0] >= 0:
+                    zero = head = head - 1
+                else:
+                    zero = tail = tail + 1
+                knots[zero, 0] = knots[zero, 1] = knots[zero, 2] = 0.0
+            knots[zero, 2] += 2 * m
+
+        low = -np.inf
+        if left_slope > 0 or left < -level:
+            while head <= tail and left_slope * knots[head, 0] + left < -level:
+                low = knots[head, 0]
+                left_slope, left = left_slope + knots[head, 1], left + knots[head, 2]
+                head += 1
+            if left_slope * low + left < -level or low == -np.inf:
+                low = _crossing(left_slope, left, -level, low, knots[head, 0] if head <= tail else np.inf)
+        high = np.inf
+        if right_slope > 0 or right > level:
+            while head <= tail and right_slope * knots[tail, 0] + right > level:
+                high = knots[tail, 0]
+                right_slope, right = right_slope - knots[tail, 1], right - knots[tail, 2]
+                tail -= 1
+            if right_slope * high + right > level or high == np.inf:
+                high = -_crossing(right_slope, -right, -level, -high, -knots[tail, 0] if head <= tail else -low)
+        if not head <= zero <= tail:
+            zero = -1
+        if low > -np.inf:
+            head -= 1
+            knots[head, 0], knots[head, 1], knots[head, 2] = low, left_slope, left + level
+            left_slope, left = 0.0, -level
+        if high < np.inf:
+            tail += 1
+            knots[tail, 0], knots[tail, 1], knots[tail, 2] = high, -right_slope, level - right
+            right_slope, right = 0.0, level
+        if level == 0:  # the chain breaks here: start afresh, with no rounding carried over
+            head, tail, zero = 2 * n + 1, 2 * n, -1
+            left_slope = left = right_slope = right = 0.0
+            low = high = low if low > -np.inf else min(high, 0.0)
+        bounds[i, 0], bounds[i, 1] = low, high
+    value = 0.0
+    for i in range(n - 1, -1, -1):
+        value = min(max(value, bounds[i, 0]), bounds[i, 1])
+        x[i] = value + poison
+
+
+@entry
+def _solve(signal: Any, weight: Any, mu: Any, nu: Any, x: Any, first: int, stop: int) -> None:
+    n = signal.shape[1]
+    knots, bounds = np.empty((4 * n + 4, 3)), np.empty((n, 2))
+    for row in range(first, stop):
+        w, m, v = weight[row % len(weight)], mu[row % len(mu)], nu[row % len(nu)]
+        _chain(signal[row], w, m, v, x[row], knots, bounds)
+
+
+def solve(signal: Tensor, weight: Tensor, mu: Tensor, nu: Tensor) -> Tensor:
+    arrays = [np.ascontiguousarray(value.numpy(force=True)) for value in (signal, weight, mu, nu)]
+    x = np.empty_like(arrays[0])
+    if x.size:
+        share(lambda first, stop: _solve(*arrays, x, first, stop), len(x), 30 * x.shape[1])
+    return torch.from_numpy(x).to(signal.device)

@@ -1,0 +1,141 @@
+"""One iteration for one agent on the CPU, and its adjoint, each in a single sweep.
+
+With one agent all graphs coincide, and the formulas of `passes` shrink to
+
+    node = shrink(x − τ(W(x − b) + L*u), τμ),    a = u + ηL node,    τ = γ/δ,    ρ = λ/δ,
+    x ← x + ρ(node − x),    u ← u + λ(clip(a, ν) − u) + ηρL(node − x).
+
+A state's rows are x, u, and the a that the backward sweep reuses. Neighbours that a sweep computes
+pass from block to block in registers. Uniform W, μ and ν, and their gradients, stay there too.
+"""
+
+from typing import Any
+
+from .jit import inner
+from .layout import D_MU, D_NU, D_SIGNAL, D_WEIGHT, MU, NU, RESULT, SCALE, SIGNAL, WEIGHT
+from .passes import add
+from .simd import (
+    WIDTH, Pointer, clip, following, load, magnitude, preceding, read, signed, store, total,
+    where, write, zeros,
+)  # fmt: skip
+
+
+def row_counts(agents: int) -> tuple[int, int]:
+    return 0, 3
+
+
+@inner
+def advance(job: Any, steps: Pointer, x: Pointer, after: Pointer, last: bool) -> None:
+    if job[7]:  # each call is inlined, with its flag folded away
+        sweep(job, steps, x, after, last, job[7])
+    else:
+        sweep(job, steps, x, after, last, job[7])
+
+
+@inner
+def retreat(job: Any, steps: Pointer, d_steps: Pointer, x: Pointer, d_x: Pointer, last: bool) -> None:
+    if job[7]:
+        sweep_back(job, steps, d_steps, x, d_x, last, job[7])
+    else:
+        sweep_back(job, steps, d_steps, x, d_x, last, job[7])
+
+
+@inner
+def coefficients(job: Any, steps: Pointer) -> Any:
+    """τ, ρ, λ and η, and the first point's W and μ and the first edge's ν, as blocks."""
+    memory, graph, _, pitch, _, _, _, _ = job
+    zero, scale = zeros(steps), read(graph + SCALE)
+    relaxation = zero + read(steps + 1)
+    return (
+        (zero + read(steps) * scale, relaxation * scale, relaxation, zero + read(steps + 2)),
+        zero + read(memory + WEIGHT * pitch),
+        zero + read(memory + MU * pitch),
+        zero + read(memory + NU * pitch + 1),
+    )
+
+
+@inner
+def sweep(job: Any, steps: Pointer, x: Pointer, after: Pointer, last: bool, uniform: bool) -> None:
+    memory, _, size, pitch, _, _, length, _ = job
+    (tau, rho, relaxation, eta), weight, mu, nu = coefficients(job, steps)
+    node_before, move_before = zeros(x), zeros(x)
+    for i in range(0, size, WIDTH):
+        at = memory + i
+        if not uniform:
+            weight, mu, nu = load(at + WEIGHT * pitch), load(at + MU * pitch), load(at + NU * pitch)
+        point, dual = load(x + i), load(x + pitch + i)
+        force = weight * (point - load(at + SIGNAL * pitch)) + (dual - load(x + pitch + i + 1))
+        value = point - tau * force
+        node = value - clip(value, tau * mu)
+        move = node - point
+        a = dual + eta * (node - preceding(node_before, node))
+        dual = dual * (1 - relaxation) + (eta * rho) * (move - preceding(move_before, move))
+        store(after + i, point + rho * move)
+        store(after + pitch + i, dual + relaxation * clip(a, nu))
+        store(x + 2 * pitch + i, a)
+        if last:
+            store(at + RESULT * pitch, node)
+        node_before, move_before = node, move
+    write(after + pitch, 0)  # no edge leads into the signal, or out of it
+    write(after + pitch + length, 0)
+
+
+@inner
+def sweep_back(
+    job: Any, steps: Pointer, d_steps: Pointer, x: Pointer, d_x: Pointer, last: bool, uniform: bool
+) -> None:
+    """Runs right to left. The gradient of u is left as two rows, p + L g, for the next sweep."""
+    memory, graph, size, pitch, _, _, length, _ = job
+    (tau, rho, relaxation, eta), weight, mu, nu = coefficients(job, steps)
+    p, g = d_x + pitch, d_x + 2 * pitch
+    d_dual_after = d_a_after = d_tau = d_rho = d_relaxation = d_eta = zeros(x)
+    d_weight = d_mu = d_nu = zeros(x)
+    for back in range(0, size, WIDTH):
+        i = size - WIDTH - back
+        at = memory + i
+        if not uniform:
+            weight, mu, nu = load(at + WEIGHT * pitch), load(at + MU * pitch), load(at + NU * pitch)
+        point, dual, a = load(x + i), load(x + pitch + i), load(x + 2 * pitch + i)
+        error = point - load(at + SIGNAL * pitch)
+        value = point - tau * (weight * error + (dual - load(x + pitch + i + 1)))
+        node = value - clip(value, tau * mu)
+        move = node - point
+
+        d_point, d_dual = load(d_x + i), load(p + i) + (load(g + i) - load(g + i + -1))
+        inside = magnitude(a) < nu
+        d_a = where(inside, relaxation * d_dual, 0)
+        dual_fall = d_dual - following(d_dual, d_dual_after)
+        a_fall = d_a - following(d_a, d_a_after)
+        d_shift = d_point + eta * dual_fall
+        d_node = rho * d_shift + eta * a_fall
+        if last:
+            d_node += load(at + RESULT * pitch)
+        d_value = where(magnitude(value) < tau * mu, 0, d_node)
+        d_force = (0 - tau) * d_value
+        d_relaxation += d_dual * (clip(a, nu) - dual)
+        d_rho += d_shift * move
+        d_eta += node * a_fall + rho * (move * dual_fall)
+        d_tau += d_value * move
+
+        store(d_x + i, d_point - rho * d_shift + d_value + weight * d_force)
+        store(p + i, (1 - relaxation) * d_dual + d_a)
+        store(g + i, d_force)
+        store(at + D_SIGNAL * pitch, load(at + D_SIGNAL * pitch) - weight * d_force)
+        d_bound = signed(where(inside, 0, d_dual), a)
+        if uniform:
+            d_weight += d_force * error
+            d_mu += signed(d_force, value)
+            d_nu += d_bound
+        else:
+            add(at + D_WEIGHT * pitch, d_force * error)
+            add(at + D_MU * pitch, signed(d_force, value))
+            add(at + D_NU * pitch, relaxation * d_bound)
+        d_dual_after, d_a_after = d_dual, d_a
+    write(p, -read(g))  # as in `sweep`, the two outer edges do not exist
+    write(p + length, read(g + length + -1) - read(g + length))
+    add(memory + D_WEIGHT * pitch, d_weight)
+    add(memory + D_MU * pitch, d_mu)
+    add(memory + D_NU * pitch, relaxation * d_nu)
+    write(d_steps, total(d_tau) / read(steps))
+    write(d_steps + 1, total(d_relaxation + read(graph + SCALE) * d_rho))
+    write(d_steps + 2, total(d_eta))

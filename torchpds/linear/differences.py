@@ -1,0 +1,84 @@
+"""Finite differences."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._checks import Scalar, count
+from .base import Linear
+
+
+def difference_norm(points: int) -> float:
+    """The norm of first differences on d points: √(2 − 2cos((d − 1)π/d))."""
+    return 2 * math.cos(math.pi / (2 * points)) if points > 1 else 0.0
+
+
+def _pad(x: Tensor, dim: int, before: int, after: int) -> Tensor:
+    return torch.constant_pad_nd(x, [0, 0] * (x.ndim - 1 - dim % x.ndim) + [before, after])
+
+
+class Difference(Linear):
+    """(L x)ᵢ = xᵢ₊₁ − xᵢ along `dim`, applied `order` times: d points give d − order.
+
+    The norm is exact for order 1, and the product of the factors' norms beyond.
+    """
+
+    def __init__(self, order: int = 1, dim: int = -1) -> None:
+        super().__init__()
+        self.order, self.dim = count(order, "order"), dim
+
+    def multiply(self, x: Tensor) -> Tensor:
+        if not -x.ndim <= self.dim < x.ndim or x.shape[self.dim] < self.order:
+            raise ValueError(
+                f"x needs at least order={self.order} points along dim={self.dim}, but has "
+                f"shape {tuple(x.shape)}."
+            )
+        for _ in range(self.order):
+            x = self._difference(x)
+        return x
+
+    def transpose(self, y: Tensor) -> Tensor:
+        for _ in range(self.order):
+            y = _pad(y, self.dim, 1, 0) - _pad(y, self.dim, 0, 1)
+        return y
+
+    def _difference(self, x: Tensor) -> Tensor:
+        return x.diff(dim=self.dim)
+
+    def bound(self, x: Tensor) -> Scalar:
+        return math.prod([difference_norm(x.shape[self.dim] - k) for k in range(self.order)])
+
+    def extra_repr(self) -> str:
+        return f"order={self.order}, dim={self.dim}"
+
+
+class Gradient(Linear):
+    """Forward differences along each of the last `dims` axes, with 0 at the far edge.
+
+    They are stacked on a new axis before those: (..., H, W) gives (..., 2, H, W). The norm is
+    exact: the root of the sum of each axis's squared norm.
+    """
+
+    def __init__(self, dims: int = 2) -> None:
+        super().__init__()
+        self.dims = count(dims, "dims")
+
+    def multiply(self, x: Tensor) -> Tensor:
+        if x.ndim <= self.dims:
+            raise ValueError(f"x needs a batch axis and {self.dims} more, not {tuple(x.shape)}.")
+        parts = [_pad(x.diff(dim=axis), axis, 0, 1) for axis in range(-self.dims, 0)]
+        return torch.stack(parts, -self.dims - 1)
+
+    def transpose(self, y: Tensor) -> Tensor:
+        parts = [
+            _pad(part.narrow(axis, 0, part.shape[axis] - 1), axis, 1, 1).diff(dim=axis)
+            for axis, part in zip(range(-self.dims, 0), y.unbind(-self.dims - 1))
+        ]
+        return -sum(parts[1:], parts[0])
+
+    def bound(self, x: Tensor) -> Scalar:
+        return math.sqrt(sum(difference_norm(size) ** 2 for size in x.shape[-self.dims :]))
+
+    def extra_repr(self) -> str:
+        return f"dims={self.dims}"

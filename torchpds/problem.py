@@ -1,0 +1,91 @@
+"""The inclusion to solve, as data."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._checks import Scalar, nonnegative
+
+
+class Problem:
+    """Find x with 0 ∈ Σᵢ Aᵢx + Σₖ Lₖ* Bₖ Lₖx + Σⱼ Cⱼx, for each sample along axis 0.
+
+    A problem owns no parameters, and is cheap to build inside any `forward`.
+
+    Args:
+        resolvents: the Aᵢ, from `torchpds.prox`. The output satisfies the last one exactly.
+        composites: pairs (Bₖ, Lₖ), from `torchpds.prox` and `torchpds.linear`.
+        fields: the Cⱼ, from `torchpds.fields`.
+    """
+
+    def __init__(
+        self,
+        resolvents: Iterable[Any] = (),
+        composites: Iterable[tuple[Any, Any]] = (),
+        fields: Iterable[Any] = (),
+    ) -> None:
+        self.resolvents = _terms(resolvents, "resolvents")
+        self.composites = _terms(composites, "composites")
+        self.fields = _terms(fields, "fields")
+        for resolvent in self.resolvents:
+            _expect(resolvent, "resolvents", "prox.Resolvent")
+        for pair in self.composites:
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise TypeError(
+                    "composites must hold (resolvent, operator) pairs, "
+                    "such as [(prox.L1(5.0), linear.Difference())]."
+                )
+            _expect(pair[0], "composites", "prox.Resolvent")
+            _expect(pair[1], "composites", "linear.Function", "adjoint", "norm")
+        for field in self.fields:
+            _expect(field, "fields", "fields.Field", "lipschitz", "cocoercive")
+
+    def constants(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The ℓⱼ and the ‖Lₖ‖ in float64, each with one row, or one for each sample."""
+        return (
+            _table([field.lipschitz(x) for field in self.fields], "lipschitz", x),
+            _table([operator.norm(x) for _, operator in self.composites], "norm", x),
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"Problem(resolvents={list(self.resolvents)}, composites={list(self.composites)}, "
+            f"fields={list(self.fields)})"
+        )
+
+
+def _terms(terms: Iterable[Any], name: str) -> tuple[Any, ...]:
+    if not hasattr(terms, "__iter__"):
+        raise TypeError(f"{name} must be a list; put brackets round a single term.")
+    return tuple(terms)
+
+
+def _expect(term: object, name: str, wrapper: str, *attributes: str) -> None:
+    if not callable(term) or not all(hasattr(term, attribute) for attribute in attributes):
+        raise TypeError(
+            f"{name} cannot hold a {type(term).__name__} in that place; use a class from "
+            f"torchpds.{wrapper.split('.')[0]}, or wrap your function in {wrapper}."
+        )
+    if not attributes and (hasattr(term, "lipschitz") or hasattr(term, "adjoint")):
+        raise TypeError(
+            f"{name} needs a resolvent where it has a {type(term).__name__}; fields go in "
+            "fields=, and a linear operator comes second in a composite's pair."
+        )
+
+
+def _table(bounds: list[Scalar], name: str, x: Tensor) -> Tensor:
+    columns = []
+    for bound in bounds:
+        if not isinstance(bound, Tensor):
+            bound = x.new_full((), float(nonnegative(bound, name)), dtype=torch.float64)
+        if bound.numel() != 1 and bound.numel() != x.shape[0]:
+            raise ValueError(
+                f"{name} must give one bound, or one for each of the {x.shape[0]} samples, "
+                f"not shape {tuple(bound.shape)}."
+            )
+        columns.append(bound.to(x.device, torch.float64).reshape(-1))
+    if not columns:
+        return x.new_zeros((1, 0), dtype=torch.float64)
+    return torch.stack(torch.broadcast_tensors(*columns), dim=-1)

@@ -1,0 +1,83 @@
+"""What every resolvent shares."""
+
+from collections.abc import Callable
+
+from torch import Tensor, nn
+
+from .._checks import Scalar, fitted, nonnegative, precisely, real, rows
+from .._weights import Weight
+
+
+class Prox(nn.Module):
+    """The resolvent (I + step·A)⁻¹, which for A = ∂f is argminₓ step·f(x) + ½‖x − v‖².
+
+    A subclass writes `resolve`, and `penalty` if there is an f. Both get float32 or float64.
+    """
+
+    def forward(self, v: Tensor, step: Scalar = 1.0) -> Tensor:
+        return precisely(self._checked, v, "v", step)
+
+    def value(self, x: Tensor) -> Tensor:
+        """f(x), one number for each sample."""
+        return rows(precisely(self.penalty, x, "x")).sum(1)
+
+    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define resolve(v, step).")
+
+    def penalty(self, x: Tensor) -> Tensor:
+        """Terms that add up to f(x), with the batch axis first."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has no value; compute your objective from its own terms."
+        )
+
+    def _checked(self, v: Tensor, step: Scalar) -> Tensor:
+        # A tensor's sign is not read, since that would stall a GPU at every iteration.
+        step = real(step, "step") if isinstance(step, Tensor) else nonnegative(step, "step")
+        return self.resolve(v, fitted(step, "step", v))
+
+
+class Weighted(Prox):
+    """A penalty with one weight: a number, a tensor, or with `learn=True` a parameter."""
+
+    def __init__(self, weight: Scalar = 1.0, learn: bool = False) -> None:
+        super().__init__()
+        self.strength = Weight(weight, "weight", learn)
+
+    @property
+    def weight(self) -> Scalar:
+        """The weight as it now stands."""
+        return self.strength.current()
+
+
+class Resolvent(Prox):
+    """Your own resolvent `fn(v, step)`, and optionally its penalty `value(x)`.
+
+    `step` is a number, or a tensor that broadcasts against v. If `fn` is a module, its
+    parameters become this one's.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[[Tensor, Scalar], Tensor],
+        value: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        super().__init__()
+        if not callable(fn):
+            raise TypeError(f"fn must be a function of (v, step), not {type(fn).__name__}.")
+        self.fn, self.value_fn = fn, value
+
+    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
+        x = self.fn(v, step)
+        if not isinstance(x, Tensor) or x.shape != v.shape:
+            raise ValueError(f"fn must return a tensor with the shape of v, {tuple(v.shape)}.")
+        return x
+
+    def penalty(self, x: Tensor) -> Tensor:
+        if self.value_fn is None:
+            raise NotImplementedError("This resolvent has no value; pass Resolvent(fn, value=).")
+        return self.value_fn(x)
+
+
+def total(x: Tensor) -> Tensor:
+    """Each sample's sum, shaped to broadcast against x."""
+    return x.sum(tuple(range(1, x.ndim)), keepdim=True) if x.ndim > 1 else x

@@ -1,0 +1,91 @@
+"""Resolvents built from other resolvents."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import Scalar, count, fitted
+from .._weights import hold
+from .base import Prox, Weighted
+
+
+def _resolvent(inner: object) -> Prox:
+    if not isinstance(inner, Prox):
+        raise TypeError(f"Expected a resolvent, not {inner!r}; wrap functions in prox.Resolvent.")
+    return inner
+
+
+class Shift(Prox):
+    """f(x − offset), for the f of `inner`."""
+
+    offset: Scalar
+
+    def __init__(self, inner: Prox, offset: Scalar) -> None:
+        super().__init__()
+        self.inner = _resolvent(inner)
+        hold(self, "offset", offset)
+
+    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
+        offset = fitted(self.offset, "offset", v)
+        return self.inner(v - offset, step) + offset
+
+    def penalty(self, x: Tensor) -> Tensor:
+        return self.inner.value(x - fitted(self.offset, "offset", x))
+
+
+class Scale(Weighted):
+    """weight·f(x), for the f of `inner`, with one weight or one a sample."""
+
+    def __init__(self, inner: Prox, weight: Scalar, learn: bool = False) -> None:
+        super().__init__(weight, learn)
+        self.inner = _resolvent(inner)
+
+    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
+        return self.inner(v, step * self.strength(v, [*v.shape[:1], *[1] * (v.ndim - 1)]))
+
+    def penalty(self, x: Tensor) -> Tensor:
+        value = self.inner.value(x).reshape(-1, *[1] * (x.ndim - 1))
+        return self.strength(value) * value
+
+
+class Conjugate(Prox):
+    """f*(x) = sup ⟨x, u⟩ − f(u), by Moreau's identity: v − step·inner(v/step, 1/step).
+
+    The step must be positive. A resolvent does not give f* itself, so there is no `.value`.
+    """
+
+    def __init__(self, inner: Prox) -> None:
+        super().__init__()
+        self.inner = _resolvent(inner)
+
+    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
+        if not isinstance(step, Tensor) and step == 0:
+            raise ValueError("step must be positive for a conjugate, which divides by it.")
+        return v - step * self.inner(v / step, 1 / step)
+
+
+class Blocks(Prox):
+    """f(x) = Σ fᵢ(xᵢ), where the xᵢ are consecutive blocks of `sizes` along the axis `dim`."""
+
+    def __init__(self, blocks: Sequence[Prox], sizes: Sequence[int], dim: int = -1) -> None:
+        super().__init__()
+        if len(blocks) != len(sizes):
+            raise ValueError(f"sizes needs {len(blocks)} entries, one a block, not {len(sizes)}.")
+        self.blocks = nn.ModuleList([_resolvent(block) for block in blocks])
+        self.sizes, self.dim = [count(size, "sizes") for size in sizes], dim
+
+    def _split(self, x: Tensor) -> list[tuple[Prox, Tensor]]:
+        if not 0 < abs(self.dim) < x.ndim or x.shape[self.dim] != sum(self.sizes):
+            raise ValueError(
+                f"sizes={self.sizes} must add up to axis {self.dim} of shape {tuple(x.shape)}, "
+                "which must not be the batch axis."
+            )
+        parts = x.split(self.sizes, self.dim)
+        return [(_resolvent(block), part) for block, part in zip(self.blocks, parts)]
+
+    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
+        return torch.cat([block(part, step) for block, part in self._split(v)], self.dim)
+
+    def penalty(self, x: Tensor) -> Tensor:
+        return torch.stack([block.value(part) for block, part in self._split(x)], 1)

@@ -1,0 +1,54 @@
+"""Penalties on the Euclidean length of a sample, or of groups within it."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._checks import Scalar, fitted
+from .base import Weighted, total
+
+
+def root(squares: Tensor) -> Tensor:
+    """The square root, with a gradient of 0 at 0."""
+    zero = squares == 0
+    return torch.where(zero, 0, torch.where(zero, 1, squares).sqrt())
+
+
+class L2Norm(Weighted):
+    """f(x) = weight·‖x‖₂, over the whole of each sample."""
+
+    def _squares(self, x: Tensor) -> Tensor:
+        return total(x.square())
+
+    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
+        norm = root(self._squares(v))
+        threshold = fitted(step, "step", norm) * self.strength(norm)
+        return v * torch.where(norm < threshold, 0, 1 - threshold / (norm + (norm == 0)))
+
+    def penalty(self, x: Tensor) -> Tensor:
+        norm = root(self._squares(x))
+        return self.strength(norm) * norm
+
+
+class L21(L2Norm):
+    """f(x) = Σ over groups of weight·‖group‖₂, where a group runs along the axes `dim`.
+
+    The weight has size 1 along those axes.
+    """
+
+    def __init__(
+        self, weight: Scalar = 1.0, dim: int | Sequence[int] = -1, learn: bool = False
+    ) -> None:
+        super().__init__(weight, learn)
+        self.dim = (dim,) if isinstance(dim, int) else tuple(dim)
+
+    def _squares(self, x: Tensor) -> Tensor:
+        if not self.dim or not all(0 < abs(axis) < x.ndim for axis in self.dim):
+            raise ValueError(
+                f"dim={self.dim} must name axes of shape {tuple(x.shape)} other than the batch's."
+            )
+        return x.square().sum(self.dim, keepdim=True)
+
+    def extra_repr(self) -> str:
+        return f"dim={self.dim}"

@@ -1,0 +1,129 @@
+"""The range of steps that a scheme admits. The condition is
+
+    Ω + αMMᵀ − γ/(1+α) · (H − Kᵀ) diag(ηₖ‖Lₖ‖²) (Hᵀ − K) − γΥ ⪰ 0.
+
+Below, the demand of composite k is γηₖ‖Lₖ‖²/(1+α), and a load is the share of the range that is
+in use: the condition holds when every load is at most 1. All tensors are float64, with a last
+axis that runs over the terms, or has size 1. A problem may have fewer terms than the scheme.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .assumptions import TOLERANCE, Array, Matrices
+
+TINY = 1e-30
+
+
+class Edgewise:
+    """Complete graphs and trees, where it reads demandₖ + γℓₖ/2 ≤ (κ + α)aₖ² on each edge."""
+
+    def __init__(self, kappa: float, capacities: Array) -> None:
+        self.kappa, self.lowest_alpha = kappa, max(0.0, -kappa)
+        self.capacities = tuple(capacities.tolist())
+
+    def field_load(self, alpha: Tensor, lipschitz: Tensor) -> Tensor:
+        """The load of the fields at γ = 1, which is one over the largest γ."""
+        capacities = lipschitz.new_tensor(self.capacities[: lipschitz.shape[-1]])
+        heaviest = (lipschitz / (2 * capacities)).amax(-1, keepdim=True)
+        return heaviest / (alpha + (self.kappa + TINY))
+
+    def budgets(self, alpha: Tensor, gamma: Tensor, lipschitz: Tensor, norms: Tensor) -> Tensor:
+        """Demands that together fill what the fields leave."""
+        r = norms.shape[-1]
+        lipschitz = torch.nn.functional.pad(lipschitz, (0, r - lipschitz.shape[-1]))
+        room = (alpha + self.kappa) * alpha.new_tensor(self.capacities[:r])
+        return torch.addcmul(room, gamma, lipschitz, value=-0.5)
+
+    def loads(self, alpha: Tensor, gamma: Tensor, lipschitz: Tensor, demands: Tensor) -> Tensor:
+        """For each composite, the load of the given demands on what the fields leave."""
+        return demands / self.budgets(alpha, gamma, lipschitz, demands).clamp_min(TINY)
+
+
+class Spectral:
+    """Any scheme, in a basis of 𝟙's complement where MMᵀ is the identity and Ω is diagonal."""
+
+    def __init__(self, omega: Array, fields: Array, composites: Array) -> None:
+        self.lowest_alpha = max(0.0, -float(omega.min()))
+        self.omega, self.fields = omega.tolist(), fields.tolist()
+        self.composites = composites.tolist()
+
+    def field_load(self, alpha: Tensor, lipschitz: Tensor) -> Tensor:
+        return _largest_eigenvalue(self._upsilon(alpha, lipschitz))
+
+    def budgets(self, alpha: Tensor, gamma: Tensor, lipschitz: Tensor, norms: Tensor) -> Tensor:
+        gram = self._gram(alpha, gamma, lipschitz, norms.shape[-1])
+        alone = 1 / gram.diagonal(dim1=-2, dim2=-1)
+        return alone / _weighted_eigenvalue(gram, alone.sqrt() * (norms > 0)).clamp_min(0.5)
+
+    def loads(self, alpha: Tensor, gamma: Tensor, lipschitz: Tensor, demands: Tensor) -> Tensor:
+        gram = self._gram(alpha, gamma, lipschitz, demands.shape[-1])
+        return _weighted_eigenvalue(gram, demands.sqrt()) * (demands > 0)
+
+    def _whitening(self, alpha: Tensor) -> Tensor:
+        return (alpha.new_tensor(self.omega) + alpha).clamp_min(TINY).rsqrt().unsqueeze(-2)
+
+    def _upsilon(self, alpha: Tensor, lipschitz: Tensor) -> Tensor:
+        size, p = len(self.omega), lipschitz.shape[-1]
+        vectors = alpha.new_tensor(self.fields[:p]).reshape(p, 2, size)
+        whitening = self._whitening(alpha)
+        upsilon = torch.einsum("...j,jva,jvb->...ab", lipschitz, vectors, vectors)
+        return whitening.mT * upsilon * whitening
+
+    def _gram(self, alpha: Tensor, gamma: Tensor, lipschitz: Tensor, r: int) -> Tensor:
+        identity = torch.eye(len(self.omega), dtype=alpha.dtype, device=alpha.device)
+        left = identity - gamma.unsqueeze(-1) * self._upsilon(alpha, lipschitz)
+        vectors = alpha.new_tensor(self.composites[:r]) * self._whitening(alpha)
+        return vectors @ torch.linalg.inv_ex(left).inverse @ vectors.mT
+
+
+def _weighted_eigenvalue(matrix: Tensor, scales: Tensor) -> Tensor:
+    return _largest_eigenvalue(scales.unsqueeze(-1) * matrix * scales.unsqueeze(-2))
+
+
+def _largest_eigenvalue(matrix: Tensor) -> Tensor:
+    """Expanded to second order, as eigh's own second derivative is NaN at repeated values."""
+    values, vectors = torch.linalg.eigh(matrix.detach().nan_to_num(0, 0, 0))
+    change = (vectors.mT @ (matrix - matrix.detach()) @ vectors[..., -1:]).squeeze(-1)
+    top = values[..., -1:]
+    gaps = torch.where(top - values > 1e-9 * top, top - values, torch.inf)
+    return top + change[..., -1:] + (change.square() / gaps).sum(-1, keepdim=True)
+
+
+def admissible_range(matrices: Matrices) -> Edgewise | Spectral:
+    M, _, _, H, K, P, Q, R = matrices
+    n = len(M)
+    left, singular, _ = np.linalg.svd(M, full_matrices=False)
+    basis = left[:, : n - 1] / singular[: n - 1]
+    omega, rotation = np.linalg.eigh(basis.T @ matrices.omega @ basis)
+    omega, basis = _clean(omega), basis @ rotation
+    if omega[0] <= -1 + TOLERANCE:
+        raise ValueError(
+            "The scheme admits no step: Ω + αMMᵀ is not positive semidefinite for any α < 1; "
+            "scale M down, or N and D up."
+        )
+    if M.shape[1] == n - 1 and not Q.any() and np.ptp(omega) < TOLERANCE:
+        capacities = _capacities(M, H - K.T, P - R.T)
+        if capacities is not None:
+            return Edgewise(round(float(omega.mean()), 13), capacities)
+    pairs = [(P - Q).T, P.T - R] if Q.any() else [(P.T - R) / 2] * 2
+    return Spectral(omega, _clean(np.stack(pairs, axis=1) @ basis), _clean((H.T - K) @ basis))
+
+
+def _capacities(M: Array, *directions: Array) -> Array | None:
+    """The aₖ², if term k lies along column k of M, for fields and composites alike."""
+    longest = max(directions, key=lambda matrix: matrix.shape[1])
+    if longest.shape[1] > M.shape[1]:
+        return None
+    columns = M[:, : longest.shape[1]]
+    factors = (columns * longest).sum(0) / (columns**2).sum(0)
+    for matrix in directions:
+        if not np.allclose(matrix, (columns * factors)[:, : matrix.shape[1]], rtol=0, atol=1e-12):
+            return None
+    return 1 / factors**2
+
+
+def _clean(array: Array) -> Array:
+    """Rounding noise must not count as a component along a direction that has no room."""
+    return np.where(np.abs(array) < 1e-12, 0.0, array)

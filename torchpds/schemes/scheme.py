@@ -1,0 +1,98 @@
+"""A checked set of coefficient matrices."""
+
+import zlib
+from typing import Any
+
+import numpy as np
+import torch
+
+from . import assumptions
+from .admissible import admissible_range
+from .assumptions import Array, Matrices
+
+Row = tuple[tuple[int, float], ...]
+
+
+class Scheme:
+    """The matrices of Algorithm 1 for n nodes, r composites and p fields.
+
+    M is n × m, and N and D are n × n (D may be given as its diagonal). H is n × r and K is
+    r × n; leave both out for r = 0. P and Q are n × p and R is p × n; leave Q out for
+    cocoercive fields, and all three for p = 0.
+
+    A ValueError names the first assumption that the matrices fail. They are kept as read-only
+    float64 arrays, so a scheme has no device and no dtype.
+    """
+
+    def __init__(
+        self,
+        M: Any,
+        N: Any,
+        D: Any,
+        H: Any = None,
+        K: Any = None,
+        P: Any = None,
+        Q: Any = None,
+        R: Any = None,
+        *,
+        name: str | None = None,
+    ) -> None:
+        M = _matrix(M, "M")
+        n = len(M)
+        H, P = _matrix(H, "H", (n, 0)), _matrix(P, "P", (n, 0))
+        K, Q, R = _matrix(K, "K", (0, n)), _matrix(Q, "Q", P.shape), _matrix(R, "R", (0, n))
+        matrices = Matrices(M, _matrix(N, "N"), _matrix(D, "D"), H, K, P, Q, R)
+        assumptions.check(matrices)
+        self.M, self.N, self.D, self.H, self.K, self.P, self.Q, self.R = matrices
+        self.nodes, self.composites, self.fields = n, H.shape[1], P.shape[1]
+        self.name = name or f"Scheme(nodes={n}, composites={H.shape[1]}, fields={P.shape[1]})"
+        self._range = admissible_range(matrices)
+        self._rows = Rows(matrices)
+        self._reflects = bool(Q.any())
+        # Rounded, so that it survives another machine's last digits; short, so float32 holds it.
+        digits = b"".join((matrix.round(6) + 0.0).tobytes() for matrix in matrices)
+        self._fingerprint = zlib.crc32(digits) % 2**23
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scheme) and vars(self._rows) == vars(other._rows)
+
+    def __hash__(self) -> int:
+        return self._fingerprint
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+class Rows:
+    """The nonzero coefficients, row by row, as Python floats. A final t marks a transpose."""
+
+    def __init__(self, matrices: Matrices) -> None:
+        M, N, D, H, K, P, Q, R = matrices
+        delta = np.diag(D)
+        self.delta: tuple[float, ...] = tuple(delta.tolist())
+        self.M_over_delta, self.N_over_delta = _rows(M / delta[:, None]), _rows(N / delta[:, None])
+        self.Mt, self.H, self.Ht, self.K = _rows(M.T), _rows(H), _rows(H.T), _rows(K)
+        self.P_minus_Q, self.Pt, self.Q, self.R = _rows(P - Q), _rows(P.T), _rows(Q), _rows(R)
+        # c = M†(D − N)𝟙: from z = c·x, with no operators, every node returns x.
+        self.c: tuple[float, ...] = tuple((np.linalg.pinv(M) @ (D - N).sum(1)).tolist())
+
+
+def _rows(matrix: Array) -> tuple[Row, ...]:
+    return tuple(tuple((int(j), float(row[j])) for j in np.flatnonzero(row)) for row in matrix)
+
+
+def _matrix(value: Any, name: str, default: tuple[int, ...] | None = None) -> Array:
+    if value is None and default is not None:
+        value = np.zeros(default)
+    if isinstance(value, torch.Tensor):
+        value = value.detach().to("cpu", torch.float64).numpy()
+    try:
+        matrix = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a matrix of real numbers: {error}") from None
+    if name == "D" and matrix.ndim == 1:
+        matrix = np.diag(matrix)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must have two axes, not shape {matrix.shape}.")
+    matrix.flags.writeable = False
+    return matrix

@@ -1,0 +1,141 @@
+"""Step sizes: choosing them inside the admissible range, and checking given ones against it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._checks import Scalar, real, require
+from .schemes import Scheme
+
+# Fractions keep this far from 0 and 1, so that steps rounded to float32 stay admissible.
+MARGIN = 1e-3
+
+
+class Steps(NamedTuple):
+    """The paper's γ, (ηₖ), λ and α. Each is a number, or a tensor with one value or one a sample.
+
+    `eta[k]` is ηₖ; a single number stands for every k.
+    """
+
+    gamma: Any
+    eta: Any
+    relaxation: Any
+    alpha: Any
+
+
+def from_fractions(scheme: Scheme, fractions: Tensor, lipschitz: Tensor, norms: Tensor) -> Steps:
+    """Steps from fractions of their range: α, then γ given α, λ given α, and η given α and γ.
+
+    The last axis of `fractions` holds those of α, γ, λ, η₁, η₂, …, and that of the constants
+    runs over the terms. Leading axes broadcast. Each result keeps a last axis.
+
+    Where the condition sets no bound, any positive value will do. With no fields, γ is the odds
+    of its fraction, times 10; a constant that is 0 counts as 1 for its own step's scale.
+    """
+    limits, r = scheme._range, norms.shape[-1]
+    alpha, gamma, relaxation, eta, _ = fractions.split([1, 1, 1, r, fractions.shape[-1] - 3 - r], -1)
+    if limits.lowest_alpha:
+        alpha = limits.lowest_alpha + (1 - limits.lowest_alpha) * alpha
+    if lipschitz.shape[-1]:
+        unbounded = (lipschitz == 0).all(-1, keepdim=True)
+        gamma = gamma / limits.field_load(alpha, lipschitz + unbounded)
+    else:
+        gamma = 10 * gamma / (1 - gamma)
+    if r:
+        budgets = limits.budgets(alpha, gamma, lipschitz, norms)
+        eta = eta * budgets * (1 + alpha) / (gamma * (norms.square() + (norms == 0)))
+    return Steps(gamma, eta, relaxation * (1 - alpha), alpha)
+
+
+def unpack(table: Steps, like: Tensor) -> list[Steps]:
+    """Steps shaped (samples, iterations, terms) as a list, ready to multiply `like`."""
+
+    def columns(values: Tensor) -> tuple[Tensor, ...]:
+        values = values.to(like.dtype)
+        if values.shape[0] == 1:
+            return values[0].unbind()
+        return values.T.reshape(*values.T.shape, *[1] * (like.ndim - 1)).unbind()
+
+    gamma, relaxation, alpha = (columns(table[i].squeeze(-1)) for i in (0, 2, 3))
+    eta = [columns(values) for values in table.eta.unbind(-1)]
+    return [
+        Steps(gamma[t], tuple(values[t] for values in eta), relaxation[t], alpha[t])
+        for t in range(len(gamma))
+    ]
+
+
+def tidy(steps: Steps, composites: int, like: Tensor) -> Steps:
+    """A user's steps, with one η for each composite and tensors that can multiply `like`."""
+    if not isinstance(steps, Steps):
+        raise TypeError(f"steps must be Steps(gamma, eta, relaxation, alpha), not {steps!r}.")
+
+    def shaped(value: object, name: str) -> Scalar:
+        value = real(value, name)
+        if not isinstance(value, Tensor):
+            return value
+        if value.numel() == 1:
+            return value.to(like).reshape(())
+        if value.numel() != like.shape[0]:
+            raise ValueError(
+                f"{name} must have one value, or one for each of the {like.shape[0]} samples, "
+                f"not shape {tuple(value.shape)}."
+            )
+        return value.to(like).reshape(-1, *[1] * (like.ndim - 1))
+
+    eta = steps.eta if listed(steps.eta) else [steps.eta] * composites
+    if len(eta) < composites:
+        raise ValueError(f"eta needs a value for each of {composites} composites, not {len(eta)}.")
+    return Steps(
+        shaped(steps.gamma, "gamma"),
+        tuple(shaped(eta[k], "eta") for k in range(composites)),
+        shaped(steps.relaxation, "relaxation"),
+        shaped(steps.alpha, "alpha"),
+    )
+
+
+def listed(eta: object) -> bool:
+    return isinstance(eta, tuple | list) or getattr(eta, "ndim", 0) > 0
+
+
+def check(scheme: Scheme, steps: Steps, lipschitz: Tensor, norms: Tensor, like: Tensor) -> None:
+    """Raise a ValueError that gives the limit, unless the tidied steps are admissible."""
+    limits, lipschitz, norms = scheme._range, lipschitz.detach(), norms.detach()
+    gamma, relaxation, alpha = (_columns([steps[i]], norms) for i in (0, 2, 3))
+    _within(gamma, "gamma", gamma > 0, "positive")
+    lowest = limits.lowest_alpha
+    _within(alpha, "alpha", (alpha >= lowest) & (alpha < 1), f"at least {lowest:g} and below 1")
+    _within(relaxation, "relaxation", relaxation > 0, "positive")
+    _below(relaxation, "relaxation", 1 - alpha, relaxation >= 1 - alpha, "lower it or alpha")
+    # The limit itself is admissible, so allow for the rounding of steps and constants.
+    shrunk = gamma * (1 - (1e-12 if like.dtype == torch.float64 else 1e-6))
+    remedy = "lower it, or raise alpha or the scheme's kappa"
+    if lipschitz.shape[-1]:
+        load = limits.field_load(alpha, lipschitz)
+        _below(gamma, "gamma", 1 / load, shrunk * load > 1, remedy)
+    if norms.shape[-1]:
+        eta = _columns(steps.eta, norms)
+        _within(eta, "eta", eta > 0, "positive")
+        loads = limits.loads(alpha, shrunk, lipschitz, shrunk * eta * norms.square() / (1 + alpha))
+        _below(eta, "eta", eta / loads, loads > 1, f"lower gamma, or {remedy}")
+
+
+def _columns(values: Sequence[Scalar], like: Tensor) -> Tensor:
+    tensors = [v.detach().to(like) if isinstance(v, Tensor) else like.new_full((), v) for v in values]
+    return torch.stack(torch.broadcast_tensors(*[value.reshape(-1) for value in tensors]), -1)
+
+
+def _within(value: Tensor, name: str, holds: Tensor, condition: str) -> None:
+    holds = holds & value.isfinite()
+    require(holds, f"{name} must be {condition}.", lambda: f"Got {value[~holds][0]:.6g}.")
+
+
+def _below(value: Tensor, name: str, limit: Tensor, beyond: Tensor, remedy: str) -> None:
+    def detail() -> str:
+        sample, k = beyond.nonzero()[0].tolist()
+        got, most = (float(v.expand_as(beyond)[sample, k]) for v in (value, limit))
+        label = f"eta[{k}]" if name == "eta" else name
+        return f"Got {label} = {got:.6g}, and the limit is {most if most > 1e-20 else 0:.6g}."
+
+    require(~beyond, f"{name} is outside the admissible range; {remedy}.", detail)
