@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .solution import length
 
-MEMORY = 10
+MEMORY = 20
 
 
 class Anderson:
@@ -20,6 +20,7 @@ class Anderson:
         self.moves = like.new_zeros(batch, MEMORY, size)  # differences between successive moves
         self.images = like.new_zeros(batch, MEMORY, size)  # and between successive images
         self.gram = like.new_zeros(batch, MEMORY, MEMORY, dtype=torch.float64)
+        self.reach = like.new_zeros(batch, MEMORY, dtype=torch.float64)
         self.move, self.image = torch.zeros_like(like), torch.zeros_like(like)
         self.best = like.new_full((batch, 1), torch.inf)
         self.plain = torch.ones_like(self.best, dtype=torch.bool)
@@ -33,7 +34,7 @@ class Anderson:
 
     def _clear(self, samples: Tensor) -> None:
         if samples.any():
-            for history in (self.moves, self.images, self.gram):
+            for history in (self.moves, self.images, self.gram, self.reach):
                 history[samples[:, 0]] = 0
 
     def propose(self, point: Tensor, image: Tensor) -> Tensor:
@@ -54,7 +55,7 @@ class Anderson:
         products = (torch.stack([self.moves[:, slot], self.move], 1) @ self.moves.mT).double()
         self.gram[:, slot], self.gram[:, :, slot] = products[:, 0], products[:, 0]
         # Where moves barely change, as when the iterates drift, the ridge bounds the leap.
-        reach = torch.linalg.vector_norm(self.images, dim=2).double().square()
-        ridge = torch.diag_embed(1e-8 * reach + 100 * torch.finfo(point.dtype).eps)
+        self.reach[:, slot] = torch.linalg.vector_norm(self.images[:, slot], dim=1).square()
+        ridge = torch.diag_embed(1e-8 * self.reach + 100 * torch.finfo(point.dtype).eps)
         mixture = torch.linalg.solve_ex(self.gram + ridge, products[:, 1]).result
         return self.image - (mixture.nan_to_num(0, 0, 0).to(point.dtype)[:, None] @ self.images)[:, 0]

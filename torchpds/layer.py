@@ -134,7 +134,7 @@ class UnrolledPDS(nn.Module):
             return last, None
         metric = Metric(state)
         before, after = metric.flatten(state).detach(), metric.flatten(last.state).detach()
-        gap = residual(length(after - before), length(after), steps, lipschitz)
+        gap = residual(length(after - before), length(after), scheme, steps, lipschitz)
         if implicit and last.nodes[-1].requires_grad:
             warn_if_far(gap)
         return last, gap

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ._checks import Scalar, rows, tensor
 from .iteration import Iterate, State
+from .schemes import Scheme
 from .steps import Steps
 
 
@@ -78,13 +79,14 @@ def length(flat: Tensor) -> Tensor:
     return torch.linalg.vector_norm(flat, dim=1, keepdim=True, dtype=torch.float64).to(flat.dtype)
 
 
-def residual(move: Tensor, size: Tensor, steps: Steps, lipschitz: Tensor) -> Tensor:
+def residual(move: Tensor, size: Tensor, scheme: Scheme, steps: Steps, lipschitz: Tensor) -> Tensor:
     """The length of a move over the size of the state, for each sample.
 
     A short step makes a short move however far the solution is, so the ratio is divided by λ,
-    and by γℓ where that is below 1. What rounding alone can cause does not count.
+    and by γ·max(ℓ)/‖c‖² where that is below 1. What rounding alone can cause does not count.
     """
-    pace = column(steps.gamma, move) * lipschitz.detach().sum(-1, keepdim=True).to(move.dtype)
+    steepest = torch.nn.functional.pad(lipschitz.detach(), (0, 1)).amax(-1, keepdim=True).to(move)
+    pace = column(steps.gamma, move) * steepest / sum(c * c for c in scheme._rows.c)
     pace = torch.where(pace > 0, pace.clamp_max(1), 1) * column(steps.relaxation, move)
     precision = torch.finfo(move.dtype)
     return ((move / size.clamp_min(precision.tiny) - precision.eps).clamp_min(0) / pace)[:, 0]

@@ -109,7 +109,7 @@ def _converge(
         state = metric.unflatten(point)
         last = iterate(problem, scheme, steps, state)
         image = metric.flatten(last.state)
-        gap = residual(length(image - point), length(image) + floor, steps, lipschitz)
+        gap = residual(length(image - point), length(image) + floor, scheme, steps, lipschitz)
         running = (gap > tol)[:, None] & gap.isfinite()[:, None]
         if iterations == limit or not running.any():
             break

@@ -9,7 +9,7 @@ from .schemes import Scheme
 from .solution import column, length
 from .steps import Steps, from_fractions, unpack
 
-ALPHA, RELAXATION, ETA = 0.05, 0.99, 0.99
+ALPHA, RELAXATION, ETA = 0.05, 0.9, 0.99
 # Steps change only after these iterations, so the theorem for constant steps covers the tail.
 REVIEWS = frozenset(round(10 * 1.5**k) for k in range(20))
 
@@ -64,9 +64,8 @@ class Tuner:
             return torch.zeros_like(running)
         weights = torch.cat([gamma.expand_as(tension), *scales], 1)
         balance = length(primal - seen[0]) / length(weights * (dual - seen[1]))
-        factor = (BIAS * balance).sqrt().nan_to_num(1).clamp(1 / 30, 30)
+        factor = balance.sqrt().nan_to_num(1).clamp(1 / 30, 30)
         odds = (self.odds * factor).clamp(*self.range)
         changed = running & ((odds / self.odds).log().abs() > 0.3)
         self.odds = torch.where(changed, odds, self.odds)
         return changed
-BIAS=1.0

@@ -15,6 +15,10 @@ from torch import Tensor
 from .jit import entry, inner
 from .threads import share
 
+# The taut string is the faster method on most signals, but quadratic on some. After reading each
+# point this many times on average, it hands over to the dynamic program.
+REREADS = 24
+
 
 @inner
 def _crossing(slope: float, offset: float, level: float, low: float, high: float) -> float:
@@ -30,8 +34,8 @@ def _chain(signal: Any, weight: Any, mu: Any, nu: Any, x: Any, knots: Any, bound
     head, tail, zero = 2 * n + 1, 2 * n, -1  # the queue's ends, and the knot at zero
     left_slope = left = right_slope = right = poison = 0.0
     for i in range(n):
-        w, m = float(weight[i * w_step]), float(mu[i * mu_step])
-        pull, level = w * signal[i], float(nu[i * nu_step]) if i < n - 1 else 0.0
+        w, m = np.float64(weight[i * w_step]), np.float64(mu[i * mu_step])
+        pull, level = w * signal[i], np.float64(nu[i * nu_step]) if i < n - 1 else 0.0
         poison += 0 * (pull + m + level)
         left_slope, left = left_slope + w, left - pull - m
         right_slope, right = right_slope + w, right - pull + m
@@ -81,13 +85,49 @@ def _chain(signal: Any, weight: Any, mu: Any, nu: Any, x: Any, knots: Any, bound
         x[i] = value + poison
 
 
+@inner
+def _taut_string(signal: Any, mu: float, nu: Any, weight: float, x: Any, inverses: Any) -> bool:
+    """Uniform weights and μ, piece by piece (after Condat, 2013). False if it gave up.
+
+    A piece's height must keep the dual within ±ν at each point. When no height does, the piece
+    ends where the violated bound was last attained, and the points after that are read again.
+    """
+    n, nu_step, scale = np.uint64(len(signal)), np.uint64(len(nu) > 1), 1 / weight
+    one, first, dual, budget = np.uint64(1), np.uint64(0), 0.0, REREADS * len(signal)
+    while first < n:
+        low, high, summed, i = -np.inf, np.inf, dual, first
+        at_low = at_high = first
+        while True:
+            summed += signal[i]
+            room = nu[i * nu_step] * scale if i + one < n else 0.0
+            floor, ceiling = (summed - room) * inverses[i - first], (summed + room) * inverses[i - first]
+            if not (ceiling >= low and floor <= high and i + one < n):
+                break
+            at_low, at_high = i if floor >= low else at_low, i if ceiling <= high else at_high
+            low, high, i = max(low, floor), min(high, ceiling), i + one
+        budget -= np.int64(i - first)
+        if budget < 0 or not np.isfinite(floor + mu):
+            return False
+        height, last = floor, i
+        if ceiling < low:
+            height, last, dual = low, at_low, nu[at_low * nu_step] * scale
+        elif floor > high:
+            height, last, dual = high, at_high, -nu[at_high * nu_step] * scale
+        x[first : last + one] = height - min(max(height, -mu * scale), mu * scale)
+        first = last + one
+    return True
+
+
 @entry
 def _solve(signal: Any, weight: Any, mu: Any, nu: Any, x: Any, first: int, stop: int) -> None:
     n = signal.shape[1]
     knots, bounds = np.empty((4 * n + 4, 3)), np.empty((n, 2))
+    inverses = 1 / np.arange(1, n + 1)
     for row in range(first, stop):
         w, m, v = weight[row % len(weight)], mu[row % len(mu)], nu[row % len(nu)]
-        _chain(signal[row], w, m, v, x[row], knots, bounds)
+        uniform = len(w) == 1 and len(m) == 1 and w[0] > 0
+        if not (uniform and _taut_string(signal[row], np.float64(m[0]), v, np.float64(w[0]), x[row], inverses)):
+            _chain(signal[row], w, m, v, x[row], knots, bounds)
 
 
 def solve(signal: Tensor, weight: Tensor, mu: Tensor, nu: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ from .layout import WORK
 
 # The backward pass keeps every state of a signal if they fit in this many bytes.
 HISTORY_BYTES = 1 << 23
+# The longest signal that stays in a GPU's registers.
+RESIDENT_BYTES = 8192
 
 
 class Call(NamedTuple):
@@ -53,7 +55,7 @@ def describe(
     table, owners, full = _constants(graph, agents, kappa, points, signal.dtype, signal.device)
     given = (signal, weight, mu, nu, steps, signal if start is None else start)
     _check(given)
-    lengths = full if lengths is None else lengths.long().clamp(0, points)
+    lengths = full if lengths is None else lengths.clamp(0, points).int()
     tensors = tuple(value.contiguous() for value in (*given, lengths))
     strides = tuple(value.numel() // len(value) if len(value) > 1 else 0 for value in tensors)
     wide = (*(int(value.shape[1] != 1) for value in (weight, mu, nu)), 1, int(start is not None))
@@ -85,5 +87,5 @@ def _constants(
         pull *= star or k == 0
         table.append([1 / hearers, capacity, link * hearers / 2, scale, pull, link, complete])
     owners = (torch.arange(points, device=device) % n).to(dtype)
-    full = torch.full((1,), points, device=device)
+    full = torch.full((1,), points, dtype=torch.int32, device=device)
     return torch.tensor(table, dtype=dtype, device=device), owners, full
