@@ -51,6 +51,11 @@ class Weight(nn.Module):
         slope = torch.where(raw < 0, -1, 1) * (start == 0)
         return torch.addcmul(slope * raw, start / math.log(2), nn.functional.softplus(raw))
 
+    def initial(self) -> Scalar:
+        """The value to rebuild this weight from."""
+        value = self.start.view(torch.float64) if self.learn else self.given
+        return value.detach().cpu() if isinstance(value, Tensor) else value
+
     def unless(self, override: Scalar | None, dtype: torch.dtype) -> Scalar:
         """The weight, or what a call gives instead."""
         if override is None:

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._checks import Scalar, real, require
+from ._checks import Scalar, real, require, widened
+from .problem import Problem
 from .schemes import Scheme
+from .schemes.admissible import Edgewise
 
 # Fractions keep this far from 0 and 1, so that steps rounded to float32 stay admissible.
 MARGIN = 1e-3
@@ -47,6 +49,35 @@ def from_fractions(scheme: Scheme, fractions: Tensor, lipschitz: Tensor, norms: 
         budgets = limits.budgets(alpha, gamma, lipschitz, norms)
         eta = eta * budgets * (1 + alpha) / (gamma * (norms.square() + (norms == 0)))
     return Steps(gamma, eta, relaxation * (1 - alpha), alpha)
+
+
+def paper_steps(
+    problem: Problem,
+    scheme: Scheme,
+    x0: Tensor,
+    gamma: float = 0.1,
+    eta: float = 0.9,
+    relaxation: float = 0.9,
+    alpha: float = 0.1,
+) -> Steps:
+    """The steps of the paper's section 5: fractions of its own bounds for Example 4.4.
+
+    Those bounds take the worst edge, so they can be narrower than the admissible range.
+    """
+    limits, (lipschitz, norms) = scheme._range, problem.constants(x0)
+    if not isinstance(limits, Edgewise) or not problem.fields:
+        raise ValueError(
+            "The paper's bounds need a field, and a complete graph or a tree; give Steps instead."
+        )
+    alphas = norms.new_full((1, 1), alpha)
+    gammas = gamma / limits.field_load(alphas, lipschitz + (lipschitz == 0).all(-1, keepdim=True))
+    capacities = norms.new_tensor(limits.capacities[: norms.shape[1]])
+    if problem.composites and max(limits.capacities) > 1.5:  # the complete graph shares one η
+        norms = norms.amax(-1, keepdim=True)
+    room = (1 + alpha) * (limits.kappa + alpha) * (1 - gamma) * capacities
+    etas = eta * room / (gammas * (norms.square() + (norms == 0)))
+    table = (gammas, etas, relaxation * (1 - alphas), alphas)
+    return unpack(Steps(*(values[:, None] for values in table)), widened(x0))[0]
 
 
 def unpack(table: Steps, like: Tensor) -> list[Steps]:

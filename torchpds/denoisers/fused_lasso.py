@@ -55,7 +55,7 @@ class FusedLassoDenoiser(nn.Module):
             raise ValueError('resolvent="exact" has no Triton kernel; use backend="auto".')
         self.sparsity = Weight(mu, "mu", learn_penalties)
         self.fusion = Weight(nu, "nu", learn_penalties)
-        self.layer = None
+        self.per_iteration, self.layer = per_iteration, None
         if resolvent == "split" or agents > 1:
             self.layer = UnrolledPDS(GRAPHS[graph](agents + 1, kappa), iterations, per_iteration)
             if resolvent == "exact":
@@ -72,6 +72,13 @@ class FusedLassoDenoiser(nn.Module):
     def nu(self) -> Scalar:
         """The fusion penalty as it now stands."""
         return self.fusion.current()
+
+    def configuration(self) -> dict[str, Any]:
+        """The arguments that rebuild this module."""
+        names = ("iterations", "agents", "graph", "per_iteration", "resolvent", "backend", "kappa")
+        penalties = {"mu": self.sparsity.initial(), "nu": self.fusion.initial()}
+        options = {name: getattr(self, name) for name in names}
+        return penalties | options | {"learn_penalties": self.fusion.learn}
 
     def forward(
         self,
@@ -120,7 +127,7 @@ class FusedLassoDenoiser(nn.Module):
         if self.layer is not None:
             text += (
                 f", iterations={self.iterations}, agents={self.agents}, graph={self.graph!r}, "
-                f"kappa={self.kappa:g}, per_iteration={self.layer.per_iteration}, "
+                f"kappa={self.kappa:g}, per_iteration={self.per_iteration}, "
                 f"backend={self.backend!r}"
             )
         return f"{type(self).__name__}({text})"

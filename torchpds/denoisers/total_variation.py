@@ -1,5 +1,7 @@
 """The total variation denoiser for images."""
 
+from typing import Any
+
 from torch import Tensor, nn
 
 from .. import fields, linear, prox, schemes
@@ -39,6 +41,13 @@ class TotalVariationDenoiser(nn.Module):
     def weight(self) -> Scalar:
         """The weight as it now stands."""
         return self.strength.current()
+
+    def configuration(self) -> dict[str, Any]:
+        """The arguments that rebuild this module."""
+        names = ("iterations", "per_iteration", "gradient")
+        options = {name: getattr(self.layer, name) for name in names}
+        weight = {"weight": self.strength.initial(), "learn_weight": self.strength.learn}
+        return options | weight | {"isotropic": self.isotropic}
 
     def forward(self, image: Tensor, weight: Scalar | None = None) -> Tensor:
         """Denoise the images, with `weight` instead of the module's own if it is given."""

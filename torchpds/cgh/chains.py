@@ -1,0 +1,52 @@
+"""Many signals of unequal length, laid end to end."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Chains(NamedTuple):
+    """Chain i is entries `offsets[i]` to `offsets[i + 1]` of each array, sorted by position.
+
+    A probe spans `start` to `end`, counted from 1 and inclusive.
+    """
+
+    value: Any
+    weight: Any
+    start: Any
+    end: Any
+    offsets: Any
+
+    @property
+    def sizes(self) -> Any:
+        return np.diff(self.offsets)
+
+    def spread(self, values: Any) -> Any:
+        """From one value a chain to one a probe."""
+        return np.repeat(values, self.sizes)
+
+    def linked(self) -> Any:
+        """For each probe, whether the next is in its chain."""
+        links = np.ones(len(self.value), dtype=bool)
+        links[self.offsets[1:] - 1] = False
+        return links
+
+    def select(self, chosen: Any) -> tuple["Chains", Any]:
+        """Some of the chains, and the indices of their probes."""
+        sizes = self.offsets[chosen + 1] - self.offsets[chosen]
+        offsets = np.concatenate([[0], sizes.cumsum()])
+        index = np.arange(offsets[-1]) + np.repeat(self.offsets[chosen] - offsets[:-1], sizes)
+        return Chains(self.value[index], self.weight[index], self.start[index], self.end[index], offsets), index
+
+    def pieces(self, probes: int = 100_000) -> Iterator["Chains"]:
+        """All the chains, in groups of about that many probes."""
+        cuts = np.flatnonzero(np.diff(self.offsets[:-1] // probes)) + 1
+        for chosen in np.split(np.arange(len(self.offsets) - 1), cuts):
+            yield self.select(chosen)[0]
+
+    def noise(self) -> Any:
+        """Each chain's standard deviation, from the median size of its steps; 0 for one probe."""
+        steps = np.abs(np.diff(self.value))
+        spans = zip(self.offsets[:-1], self.offsets[1:] - 1)
+        return np.array([np.median(steps[a:b]) if b > a else 0.0 for a, b in spans]) / 0.9539

@@ -1,0 +1,17 @@
+"""The options that say which column is which, for every command that reads probes."""
+
+from typing import Annotated, Any
+
+import typer
+
+
+def _column(what: str, *flags: str) -> Any:
+    return typer.Option(*flags, metavar="NAME", help=f"The column of {what}, by name or number.")
+
+
+Values = Annotated[list[str] | None, _column("log ratios (repeat for several)", "--column")]
+Sample = Annotated[str | None, _column("sample names", "--sample-column")]
+Chromosome = Annotated[str | None, _column("chromosomes", "--chromosome-column")]
+Position = Annotated[str | None, _column("positions, or starts", "--position-column")]
+End = Annotated[str | None, _column("ends", "--end-column")]
+Weight = Annotated[str | None, _column("weights", "--weight-column")]

@@ -1,0 +1,127 @@
+"""`torchpds train`."""
+
+import contextlib
+import os
+import shlex
+import sys
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import torch
+import torch.distributed as dist
+from typer import Exit, Option
+
+from ..denoisers import FusedLassoDenoiser
+from ..training import loop, tasks
+from . import options, runs
+
+DEFAULTS = {"task": "denoise", "mu": 0.01, "nu": 5.0, "iterations": 50, "graph": "complete", "agents": 1, "seed": 0}
+COLUMNS = ("sample", "chromosome", "position", "end", "weight")
+
+
+def train(
+    task: Annotated[Literal["denoise", "solve", "breakpoints"] | None, Option(help="Learn penalties and steps that denoise; steps that reach the minimiser; or penalties that match labels. [default: denoise]")] = None,
+    data: Annotated[str | None, Option(help="A table of probes. [default: simulated]")] = None,
+    labels: Annotated[str | None, Option(help="Labelled regions, for breakpoints.")] = None,
+    mu: Annotated[float | None, Option(help="The sparsity penalty. [default: 0.01]")] = None,
+    nu: Annotated[float | None, Option(help="The fusion penalty. [default: 5]")] = None,
+    iterations: Annotated[int | None, Option(min=1, help="K. [default: 50]")] = None,
+    graph: Annotated[Literal["complete", "sequential", "star"] | None, Option(help="[default: complete]")] = None,
+    agents: Annotated[int | None, Option(min=1, help="[default: 1]")] = None,
+    seed: Annotated[int | None, Option(min=0, max=2**63 - 1, help="[default: 0]")] = None,
+    steps: Annotated[int | None, Option(min=1, help="Optimiser steps. [default: by task]")] = None,
+    device: Annotated[str, Option(help="Such as cpu or cuda.")] = "cpu",
+    out: Annotated[Path | None, Option(help="The run's folder. [default: a new one in runs/]")] = None,
+    resume: Annotated[bool, Option("--resume", help="Carry on --out, or the latest run.")] = False,
+    values: options.Values = None,
+    sample: options.Sample = None,
+    chromosome: options.Chromosome = None,
+    position: options.Position = None,
+    end: options.End = None,
+    weight: options.Weight = None,
+) -> None:
+    """Train a model, and log it for TensorBoard. Under torchrun, it trains data-parallel."""
+    given = {name: value for name, value in locals().items() if value is not None}
+    for name in ("device", "out", "resume"):
+        given.pop(name, None)
+    given |= {name: os.path.abspath(given[name]) for name in ("data", "labels") if given.get(name, "-") != "-"}
+    if "values" in given:
+        given["values"] = "\n".join(given["values"])
+    folder, saved = runs.reopen(out, given) if resume else (None, None)
+    if not resume:
+        runs.check_unused(out)
+    settings = (saved["settings"] if saved else DEFAULTS) | given
+    target = _device(device)
+    job, checksum = _build(settings)
+    if settings.setdefault("checksum", checksum) != checksum:
+        raise ValueError(f"The data has changed since {folder} began; restore it, or start anew.")
+    job.steps = settings.setdefault("steps", job.steps)
+    with _process_group(target) as writes:
+        folder = (folder or runs.create(out, settings)) if writes else None
+        where = shlex.quote(str(folder))
+        if writes:
+            print(f"Writing to {folder}. Watch with: tensorboard --logdir {where}", file=sys.stderr)
+        try:
+            before, after = loop.fit(job.to(target), folder, settings, saved)
+        except KeyboardInterrupt:
+            if writes:
+                print(f"Stopped. Carry on with: torchpds train --resume --out {where}", file=sys.stderr)
+            raise Exit(130) from None
+    if folder:
+        source = shlex.quote(data or settings.get("data", "FILE.csv"))
+        print(f"Held-out {job.metric}: {before:.4g} before, {after:.4g} after.\nNext:")
+        print(f"  tensorboard --logdir {where}")
+        print(f"  torchpds denoise {source} --model {shlex.quote(str(folder / 'model.pt'))} --out fit.csv --plot fit.png")
+
+
+def _device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        if device.type == "cuda" and "LOCAL_RANK" in os.environ:
+            device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError):
+        raise ValueError(f"The device {name} is not available; use --device cpu.") from None
+    return device
+
+
+@contextlib.contextmanager
+def _process_group(device: torch.device) -> Iterator[bool]:
+    """Joins torchrun's other processes, if there are any. Yields whether this one writes."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield True
+        return
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    dist.barrier()  # everyone has looked at the folder before anyone writes to it
+    yield dist.get_rank() == 0
+    dist.barrier()
+    dist.destroy_process_group()
+
+
+def _build(settings: dict[str, Any]) -> tuple[tasks.Task, int]:
+    """The task, and a checksum of its data."""
+    kind, seed = settings["task"], settings["seed"]
+    if (kind == "breakpoints") != ("labels" in settings) or ("labels" in settings and "data" not in settings):
+        raise ValueError("--task breakpoints needs --data and --labels, and no other takes --labels.")
+    torch.manual_seed(seed)
+    shape = {name: settings[name] for name in ("mu", "nu", "iterations", "agents", "graph")}
+    model = FusedLassoDenoiser(**shape, per_iteration=True, learn_penalties=kind != "solve", kappa=1)
+    if "data" not in settings:
+        return (tasks.Solve if kind == "solve" else tasks.Simulated)(model, seed), 0
+    from .. import cgh
+    from ..cgh import labels, learning
+
+    values = settings["values"].split("\n") if "values" in settings else ()
+    profiles = cgh.read(settings["data"], values, **{role: settings.get(role) for role in COLUMNS})
+    chains = profiles.chains
+    checksum = zlib.crc32(b"".join(part.tobytes() for part in chains))
+    if kind != "breakpoints":
+        own = tasks.SolveOwn if kind == "solve" else tasks.Masked
+        return own(model, seed, chains.value, chains.weight, chains.offsets), checksum
+    regions = labels.read_labels(settings["labels"], profiles)
+    job = learning.Breakpoints(chains, *learning.split(regions, seed), seed)
+    return job, zlib.crc32(regions.to_csv().encode(), checksum)

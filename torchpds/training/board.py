@@ -1,0 +1,107 @@
+"""What TensorBoard shows. `writer` is a `torch.utils.tensorboard.SummaryWriter`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..denoisers import FusedLassoDenoiser
+from ..driver import initial_state, unroll
+from ..layer import UnrolledPDS
+from ..problem import Problem
+from ..prox.chain import fused_lasso
+from ..steps import Steps, paper_steps
+
+NAMES = ("alpha", "gamma", "relaxation", "eta")
+# Charts that put each step beside its limit, for `writer.add_custom_scalars`.
+LAYOUT = {"steps and limits": {name: ["Multiline", [f"steps/{name}.*"]] for name in NAMES}}
+
+
+@torch.no_grad()
+def log_steps(writer: Any, layer: UnrolledPDS, problem: Problem, x0: Tensor, step: int) -> None:
+    """Log a layer's learned steps beside their limits, for the first sample of the problem.
+
+    Scalars are means over the iterations, and a picture shows each iteration.
+    """
+    schedule, fractions = layer.steps(problem, x0), layer.fractions().cpu().numpy()
+    rows = [(s.alpha, s.gamma, s.relaxation, *s.eta) for s in schedule]
+    values = np.array([[value.flatten()[0].item() for value in row] for row in rows])
+    limits = values / fractions[:, : values.shape[1]]
+    limits[:, 0] = 1
+    if not problem.fields:
+        limits[:, 1] = np.nan  # nothing bounds γ
+    names = [*NAMES[:3], *(f"eta_{k + 1}" for k in range(values.shape[1] - 3))]
+    figure, axes = canvas(2, 2)
+    for i, name in enumerate(names):
+        writer.add_scalar(f"steps/{name}", values[:, i].mean(), step)
+        if np.isfinite(limits[:, i]).all():
+            writer.add_scalar(f"steps/{name}_limit", limits[:, i].mean(), step)
+        plot, iterations = axes[min(i, 3)], np.arange(1, len(values) + 1)
+        plot.semilogy(iterations, values[:, i], ".-", color="C0", label="learned")
+        plot.semilogy(iterations, limits[:, i], "--", color="C3", label="limit")
+        plot.set(title="αγλη"[min(i, 3)], xlabel="iteration")
+    axes[0].legend()
+    log_figure(writer, "steps across iterations", figure, step)
+
+
+@torch.no_grad()
+def log_denoiser(
+    writer: Any, denoiser: FusedLassoDenoiser, noisy: Tensor, step: int, clean: Tensor | None = None
+) -> None:
+    """Log a denoiser's penalties and steps, and its fit and convergence on the first signal."""
+    for name, value in [("mu", denoiser.mu), ("nu", denoiser.nu)]:
+        writer.add_scalar(f"penalties/{name}", torch.as_tensor(value).float().mean().item(), step)
+    batch, fitted = denoiser._batch(noisy.float(), None, None, None, None), denoiser(noisy)
+    log_signals(writer, step, noisy=noisy, clean=clean, fitted=fitted)
+    if denoiser.layer is None:
+        return
+    batch = batch._replace(**{name: value[:1] for name, value in zip(batch._fields, batch[:4])})
+    problem, layer = batch.problem(denoiser.agents, denoiser.resolvent == "exact"), denoiser.layer
+    log_steps(writer, layer, problem, batch.signal, step)
+
+    def errors(schedule: Sequence[Steps]) -> list[float]:
+        state, distances = initial_state(problem, layer.scheme, schedule[0], batch.signal, None), []
+        for steps in schedule:
+            nodes, _, state, _ = unroll(problem, layer.scheme, [steps], state)
+            distances.append(((nodes[-1] - exact).norm() / exact.norm().clamp_min(1e-12)).item())
+        return distances
+
+    exact, iterations = fused_lasso(*batch[:4]), range(1, layer.iterations + 1)
+    paper = [paper_steps(problem, layer.scheme, batch.signal)] * layer.iterations
+    figure, (plot,) = canvas(1, 1)
+    plot.plot(iterations, errors(layer.steps(problem, batch.signal)), label="learned steps")
+    plot.plot(iterations, errors(paper), label="the paper's steps")
+    plot.set(xlabel="iteration", ylabel="relative distance to the minimiser", ylim=(0, None))
+    plot.legend()
+    log_figure(writer, "error against iteration", figure, step)
+
+
+def log_signals(writer: Any, step: int, **signals: Tensor | None) -> None:
+    """Draw the first row of each: the first tensor as dots, and the others as lines."""
+    figure, (plot,) = canvas(1, 1)
+    for i, (name, signal) in enumerate(signals.items()):
+        if signal is not None:
+            row = signal.reshape(-1, signal.shape[-1])[0].float().numpy(force=True)
+            plot.plot(row, "-" if i else ".", color=f"C{i + 1}" if i else "0.7", ms=3, label=name)
+    plot.legend()
+    log_figure(writer, "signals", figure, step)
+
+
+def canvas(rows: int, columns: int) -> tuple[Any, Any]:
+    """A figure that pyplot does not know of, and so does not keep alive."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 4.5), dpi=90)
+    figure.subplots_adjust(0.1, 0.11, 0.98, 0.93, wspace=0.25, hspace=0.55)
+    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+
+
+def log_figure(writer: Any, tag: str, figure: Any, step: int) -> None:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    drawing = FigureCanvasAgg(figure)
+    drawing.draw()
+    writer.add_image(tag, np.asarray(drawing.buffer_rgba())[..., :3], step, dataformats="HWC")
+    figure.clear()

@@ -1,0 +1,88 @@
+"""The training loop, with checkpoints, alone or data-parallel."""
+
+import contextlib
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from .. import storage
+from .board import LAYOUT
+from .tasks import Task
+
+CHECKPOINT_EVERY = 50
+PICTURES = 3  # after the first
+
+
+def fit(
+    task: Task, folder: Path | None, settings: dict[str, Any], saved: dict[str, Any] | None = None
+) -> tuple[float, float]:
+    """Train the task's model, from a checkpoint if one is given. Returns the first and last score.
+
+    Only a process with a `folder` writes. In a process group, each process takes its share of
+    every batch.
+    """
+    from tqdm import tqdm
+
+    optimiser = torch.optim.Adam(task.parameters(), task.learning_rate, betas=(0.9, 0.99))
+    rank, size = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+    first, before = 0, _score(task)
+    if saved and "optimiser" in saved:
+        task.model.load_state_dict(saved["state_dict"])
+        optimiser.load_state_dict(saved["optimiser"])
+        first, before = saved["step"], saved["before"]
+    runner = torch.nn.parallel.DistributedDataParallel(task) if size > 1 else task
+    with _writer(folder, first) as writer:
+
+        def record(step: int) -> None:
+            if folder is None:
+                return
+            writer.add_scalar("loss/held_out", _score(task), step)
+            if step == 0 or step * PICTURES // task.steps > (step - CHECKPOINT_EVERY) * PICTURES // task.steps:
+                task.log(writer, step)
+            writer.flush()
+            storage.save(task.model, folder / "model.pt")
+            progress = {"step": step, "before": before, "optimiser": optimiser.state_dict()}
+            contents = {"settings": settings, "state_dict": task.model.state_dict(), **progress}
+            storage.write(contents, folder / "checkpoint.pt")
+
+        if first == 0:
+            record(0)
+        quiet = folder is None
+        for step in tqdm(range(first, task.steps), "training", task.steps, initial=first, disable=quiet, mininterval=0.5):
+            cosine = (1 + math.cos(math.pi * step / task.steps)) / 2
+            optimiser.param_groups[0]["lr"] = task.learning_rate * cosine * min(1, (step + 1) / 10)
+            optimiser.zero_grad()
+            loss = size * runner(step, slice(rank, None, size))  # gradients are averaged
+            loss.backward()
+            if not torch.nn.utils.clip_grad_norm_(task.parameters(), 1.0).isfinite():
+                raise ValueError(f"The loss is not finite at step {step}; rescale the data.")
+            optimiser.step()
+            if writer:
+                writer.add_scalar("loss/train", loss.item(), step + 1)
+            if (step + 1) % CHECKPOINT_EVERY == 0 or step + 1 == task.steps:
+                record(step + 1)
+        after = _score(task)
+        if writer:
+            hyperparameters = {name: value for name, value in settings.items() if value is not None}
+            writer.add_hparams(hyperparameters, {"score": after}, run_name=".")
+    return before, after
+
+
+def _score(task: Task) -> float:
+    with torch.no_grad():
+        return task.score()
+
+
+def _writer(folder: Path | None, first: int) -> Any:
+    if folder is None:
+        return contextlib.nullcontext()
+    from torch.utils.tensorboard import SummaryWriter
+
+    # Events after the checkpoint are about to be written again.
+    writer = SummaryWriter(str(folder), purge_step=first + 1 if first else None)
+    if not first:
+        writer.add_custom_scalars(LAYOUT)
+    return writer
