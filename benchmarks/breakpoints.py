@@ -45,7 +45,10 @@ def network(data: str, training: pd.DataFrame, held_out: pd.DataFrame) -> np.nda
     return wrong(
         held_out,
         {
-            (str(sample), str(chromosome)): (s["loc.end"].to_numpy()[:-1] + s["loc.start"].to_numpy()[1:]) / 2
+            (str(sample), str(chromosome)): (
+                s["loc.end"].to_numpy()[:-1] + s["loc.start"].to_numpy()[1:]
+            )
+            / 2
             for (sample, chromosome), s in segments.groupby(["ID", "chrom"])
         },
     )
@@ -58,21 +61,41 @@ def rule_errors(data: str, labels: pd.DataFrame) -> dict[str, np.ndarray]:
     from torchpds.prox import TotalVariation
 
     def fused(signal: np.ndarray, scale: float) -> np.ndarray:
-        return TotalVariation(scale * len(signal))(torch.tensor(signal)).diff().nonzero()[:, 0].numpy()
+        return (
+            TotalVariation(scale * len(signal))(torch.tensor(signal)).diff().nonzero()[:, 0].numpy()
+        )
 
     def pelt(signal: np.ndarray, scale: float) -> np.ndarray:
         ends = ruptures.KernelCPD("linear", min_size=2).fit(signal).predict(pen=scale * len(signal))
         return np.array(ends[:-1], dtype=int) - 1
 
     profiles, wanted = cgh.read(data), set(zip(labels.iloc[:, 0], labels.iloc[:, 1]))
-    values, positions = (np.split(v, profiles.chains.offsets[1:-1]) for v in (profiles.chains.value, profiles.chains.start))
-    chains = [c for c in zip(zip(profiles.samples, profiles.chromosomes), values, positions) if c[0] in wanted]
+    values, positions = (
+        np.split(v, profiles.chains.offsets[1:-1])
+        for v in (profiles.chains.value, profiles.chains.start)
+    )
+    chains = [
+        c
+        for c in zip(zip(profiles.samples, profiles.chromosomes), values, positions)
+        if c[0] in wanted
+    ]
     rules = {
         "fused LASSO, ν = c × probes": (fused, np.geomspace(0.01, 0.08, 13)),
         "ruptures' PELT, penalty = c × probes": (pelt, np.geomspace(0.002, 0.02, 9)),
     }
     return {
-        name: np.array([wrong(labels, {key: ((at[1:] + at[:-1]) / 2)[rule(signal, scale)] for key, signal, at in chains}) for scale in grid])
+        name: np.array(
+            [
+                wrong(
+                    labels,
+                    {
+                        key: ((at[1:] + at[:-1]) / 2)[rule(signal, scale)]
+                        for key, signal, at in chains
+                    },
+                )
+                for scale in grid
+            ]
+        )
         for name, (rule, grid) in rules.items()
     }
 

@@ -58,4 +58,6 @@ class Anderson:
         self.reach[:, slot] = torch.linalg.vector_norm(self.images[:, slot], dim=1).square()
         ridge = torch.diag_embed(1e-8 * self.reach + 100 * torch.finfo(point.dtype).eps)
         mixture = torch.linalg.solve_ex(self.gram + ridge, products[:, 1]).result
-        return self.image - (mixture.nan_to_num(0, 0, 0).to(point.dtype)[:, None] @ self.images)[:, 0]
+        return (
+            self.image - (mixture.nan_to_num(0, 0, 0).to(point.dtype)[:, None] @ self.images)[:, 0]
+        )

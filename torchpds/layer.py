@@ -171,7 +171,9 @@ class _FixedSteps(nn.Module):
             hold(self, name, value)
 
     def steps(self) -> Steps:
-        eta = self.eta if self.etas is None else [getattr(self, f"eta{k}") for k in range(self.etas)]
+        eta = (
+            self.eta if self.etas is None else [getattr(self, f"eta{k}") for k in range(self.etas)]
+        )
         return Steps(self.gamma, eta, self.relaxation, self.alpha)
 
     def __repr__(self) -> str:

@@ -41,7 +41,10 @@ def conclude(
             return tuple(detached(item) for item in value)
         return value.detach() if isinstance(value, Tensor) else value
 
-    nodes, duals = (tuple(v.to(dtype) for v in part) for part in (last.nodes, last.duals))
+    def cast(part: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(v if v is None else v.to(dtype) for v in part)  # None is another rank's
+
+    nodes, duals = cast(last.nodes), cast(last.duals)
     state = State(*(detached(part) for part in last.state))
     return Solution(nodes[-1], state, iterations, nodes, duals, residual.to(dtype), residual <= tol)
 

@@ -40,8 +40,13 @@ def solve(
     tol, limit = float(nonnegative(tol, "tol")), count(max_iterations, "max_iterations")
     if scheme is None and isinstance(problem, Problem):
         scheme = _fitting_scheme(problem)
-    last, iterations, gap = full_precision(_solve, x0, "x0", problem, scheme, steps, state, tol, limit)
-    solution = conclude(last, iterations, gap, tol, x0.dtype)
+    last, iterations, gap = full_precision(
+        _solve, x0, "x0", problem, scheme, steps, state, tol, limit
+    )
+    return warn_if_unsolved(conclude(last, iterations, gap, tol, x0.dtype), gap)
+
+
+def warn_if_unsolved(solution: Solution, gap: Tensor) -> Solution:
     if not solution.converged.all():
         broken, unmet = int((~gap.isfinite()).sum()), int((~solution.converged).sum())
         remedy = (
@@ -50,8 +55,10 @@ def solve(
             else f"the worst residual is {gap.max():.1e}; raise max_iterations or tol, or check "
             "that there is a solution"
         )
-        message = f"{unmet} of {len(gap)} samples did not converge in {iterations} iterations: "
-        warnings.warn(f"{message}{remedy}.", ConvergenceWarning, stacklevel=2)
+        message = (
+            f"{unmet} of {len(gap)} samples did not converge in {solution.iterations} iterations: "
+        )
+        warnings.warn(f"{message}{remedy}.", ConvergenceWarning, stacklevel=3)
     return solution
 
 
@@ -85,7 +92,9 @@ def _solve(
             steps = tidy(steps, len(problem.composites), x0)
             check(scheme, steps, lipschitz, norms, x0)
         state = initial_state(problem, scheme, steps, x0.detach(), state)
-        steps, state, iterations, gap = _converge(problem, scheme, steps, state, tuner, lipschitz, tol, limit)
+        steps, state, iterations, gap = _converge(
+            problem, scheme, steps, state, tuner, lipschitz, tol, limit
+        )
     finish = differentiate_at if torch.is_grad_enabled() else iterate
     return finish(problem, scheme, steps, state), iterations, gap
 

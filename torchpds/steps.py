@@ -37,7 +37,9 @@ def from_fractions(scheme: Scheme, fractions: Tensor, lipschitz: Tensor, norms: 
     of its fraction, times 10; a constant that is 0 counts as 1 for its own step's scale.
     """
     limits, r = scheme._range, norms.shape[-1]
-    alpha, gamma, relaxation, eta, _ = fractions.split([1, 1, 1, r, fractions.shape[-1] - 3 - r], -1)
+    alpha, gamma, relaxation, eta, _ = fractions.split(
+        [1, 1, 1, r, fractions.shape[-1] - 3 - r], -1
+    )
     if limits.lowest_alpha:
         alpha = limits.lowest_alpha + (1 - limits.lowest_alpha) * alpha
     if lipschitz.shape[-1]:
@@ -153,7 +155,9 @@ def check(scheme: Scheme, steps: Steps, lipschitz: Tensor, norms: Tensor, like: 
 
 
 def _columns(values: Sequence[Scalar], like: Tensor) -> Tensor:
-    tensors = [v.detach().to(like) if isinstance(v, Tensor) else like.new_full((), v) for v in values]
+    tensors = [
+        v.detach().to(like) if isinstance(v, Tensor) else like.new_full((), v) for v in values
+    ]
     return torch.stack(torch.broadcast_tensors(*[value.reshape(-1) for value in tensors]), -1)
 
 

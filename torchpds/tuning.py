@@ -25,8 +25,14 @@ class Tuner:
     ) -> None:
         self.scheme, self.lipschitz, self.norms, self.x0 = scheme, lipschitz, norms, x0
         # With little room at α = 0, a small α leaves tiny steps.
-        probe = lipschitz.new_ones(1, min(scheme.fields, 1)), norms.new_ones(1, min(scheme.composites, 1))
-        small, half = (from_fractions(scheme, norms.new_tensor([[a, 0.5, 0.5, 0.5]]), *probe) for a in (ALPHA, 0.5))
+        probe = (
+            lipschitz.new_ones(1, min(scheme.fields, 1)),
+            norms.new_ones(1, min(scheme.composites, 1)),
+        )
+        small, half = (
+            from_fractions(scheme, norms.new_tensor([[a, 0.5, 0.5, 0.5]]), *probe)
+            for a in (ALPHA, 0.5)
+        )
         roomy = (3 * small.gamma > half.gamma).all() and (3 * small.eta > half.eta).all()
         self.alpha = ALPHA if roomy else 0.5
         self.range = (1e-4, 20.0) if lipschitz.shape[1] else (1e-12, 1e12)
@@ -58,7 +64,10 @@ class Tuner:
         tension = torch.cat([rows(z) for z in state.z], 1) - primal
         gamma = column(state.gamma, x)
         dual = torch.cat([tension / gamma, *(rows(s) for s in last.duals)], 1)
-        scales = [(gamma / column(eta, x)).sqrt().expand_as(rows(s)) for eta, s in zip(state.eta, last.duals)]
+        scales = [
+            (gamma / column(eta, x)).sqrt().expand_as(rows(s))
+            for eta, s in zip(state.eta, last.duals)
+        ]
         seen, self.seen = self.seen, (primal, dual)
         if seen is None:
             return torch.zeros_like(running)

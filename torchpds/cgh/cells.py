@@ -5,8 +5,27 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "#n/a", "#na", "<na>", "null", "none", "nd", ".", "-", "?", "\\n"}
-_TYPESET = str.maketrans({"−": "-", "–": "-", "—": "-", "‑": "-", "‐": "-", "\xa0": " ", "\u202f": " "})
+MISSING = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "-nan",
+    "#n/a",
+    "#na",
+    "<na>",
+    "null",
+    "none",
+    "nd",
+    ".",
+    "-",
+    "?",
+    "\\n",
+}
+_TYPESET = str.maketrans(
+    {"−": "-", "–": "-", "—": "-", "‑": "-", "‐": "-", "\xa0": " ", "\u202f": " "}
+)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|-inf(inity)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([,. '’])\d{3}(\1\d{3})*")
 CHROMOSOME = re.compile(r"(chr)?([xyzw]|mt?)|chr\w+", re.IGNORECASE)
@@ -26,7 +45,9 @@ def number(cell: str, whole: bool = False) -> float | None:
     return float(cell) if _NUMBER.fullmatch(cell) else None
 
 
-def numbers(cells: NDArray[np.object_], whole: bool = False) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+def numbers(
+    cells: NDArray[np.object_], whole: bool = False
+) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
     """The cells' values, and which cells are no numbers."""
     try:
         values = cells.astype(np.float64)

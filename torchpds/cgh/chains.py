@@ -37,7 +37,9 @@ class Chains(NamedTuple):
         sizes = self.offsets[chosen + 1] - self.offsets[chosen]
         offsets = np.concatenate([[0], sizes.cumsum()])
         index = np.arange(offsets[-1]) + np.repeat(self.offsets[chosen] - offsets[:-1], sizes)
-        return Chains(self.value[index], self.weight[index], self.start[index], self.end[index], offsets), index
+        return Chains(
+            self.value[index], self.weight[index], self.start[index], self.end[index], offsets
+        ), index
 
     def pieces(self, probes: int = 100_000) -> Iterator["Chains"]:
         """All the chains, in groups of about that many probes."""

@@ -11,7 +11,9 @@ from .table import Table
 ROLES = ("sample", "chromosome", "position", "end", "weight", "depth")
 
 
-def find(table: Table, given: Mapping[str, str | None], values: Sequence[str]) -> tuple[dict[str, int], list[int]]:
+def find(
+    table: Table, given: Mapping[str, str | None], values: Sequence[str]
+) -> tuple[dict[str, int], list[int]]:
     """The column of each role that has one, and the columns of signals."""
     roles = {role: lookup(table, name) for role, name in given.items() if name is not None}
     signals = [lookup(table, name) for name in values]

@@ -37,7 +37,9 @@ def _parse(table: Table, profiles: Profiles) -> pd.DataFrame:
     keys = zip(map(sample_key, profiles.samples), map(chromosome_key, profiles.chromosomes))
     chains = {key: chain for chain, key in enumerate(keys)}
     samples = [sample_key(name) for name in table.columns[sample]]
-    chain = [chains.get(key, -1) for key in zip(samples, map(chromosome_key, table.columns[chromosome]))]
+    chain = [
+        chains.get(key, -1) for key in zip(samples, map(chromosome_key, table.columns[chromosome]))
+    ]
     if max(chain) < 0:
         raise ValueError("no label names a sample and chromosome of the data; check both files")
     columns = {"chain": chain, "sample": samples, "min": lows, "max": highs}

@@ -29,7 +29,9 @@ class Breakpoints(Task):
     steps = 1500
     learning_rate = 0.005
 
-    def __init__(self, chains: Chains, training: pd.DataFrame, held_out: pd.DataFrame, seed: int) -> None:
+    def __init__(
+        self, chains: Chains, training: pd.DataFrame, held_out: pd.DataFrame, seed: int
+    ) -> None:
         super().__init__()
         self.model, self.chains, self.seed = BreakpointModel(), chains, seed
         self.labels, self.held_out = training, held_out
@@ -41,10 +43,16 @@ class Breakpoints(Task):
         chains, index = self.chains.select(labels["chain"].to_numpy())
         x, nu = self.model.fit(chains, self.features[index])
         gap = _midpoints(chains)
-        inside = (gap >= chains.spread(labels["min"].to_numpy())) & (gap <= chains.spread(labels["max"].to_numpy()))
+        inside = (gap >= chains.spread(labels["min"].to_numpy())) & (
+            gap <= chains.spread(labels["max"].to_numpy())
+        )
         at = np.flatnonzero(inside & chains.linked())
         region = np.searchsorted(chains.offsets, at, "right") - 1
-        lever = (at + 1 - chains.offsets[region]) * (chains.offsets[region + 1] - at - 1) / chains.sizes[region]
+        lever = (
+            (at + 1 - chains.offsets[region])
+            * (chains.offsets[region + 1] - at - 1)
+            / chains.sizes[region]
+        )
         value, weight, levers = (torch.from_numpy(v).to(x) for v in (*chains[:2], lever))
         running = (weight * (x - value)).cumsum(0)  # each chain's residuals sum to 0
         tension = (running[at].abs() + x.diff()[at].abs() * levers * weight.mean()) / nu[at]
@@ -58,7 +66,9 @@ class Breakpoints(Task):
         chains, index = self.chains.select(chosen)
         x = self.model.fit(chains, self.features[index])[0].numpy(force=True)
         jumps = np.flatnonzero((np.diff(x) != 0) & chains.linked()[:-1])
-        return float(mistakes(self.held_out, chains.spread(chosen)[jumps], _midpoints(chains)[jumps]).mean())
+        return float(
+            mistakes(self.held_out, chains.spread(chosen)[jumps], _midpoints(chains)[jumps]).mean()
+        )
 
     @torch.no_grad()
     def log(self, writer: Any, step: int) -> None:

@@ -24,15 +24,23 @@ def features(chains: Chains) -> Tensor:
     cut, n = np.arange(1, len(first) + 1), stop - first
     noise = chains.spread(chains.noise() + 1e-3)
     # The median of three removes lone outliers.
-    before, after = chains.value[np.maximum(cut - 2, first)], chains.value[np.minimum(cut, stop - 1)]
+    before, after = (
+        chains.value[np.maximum(cut - 2, first)],
+        chains.value[np.minimum(cut, stop - 1)],
+    )
     smooth = np.clip(chains.value, np.minimum(before, after), np.maximum(before, after))
     sums = np.append(0, smooth.cumsum())
     columns = []
     for share in WINDOWS:
         reach = np.maximum(3, (share * n).astype(int))
         left, right = np.minimum(reach, cut - first), np.minimum(reach, stop - cut)
-        step = (sums[cut + right] - sums[cut]) / np.maximum(right, 1) - (sums[cut] - sums[cut - left]) / left
-        strength = np.abs(step) * np.sqrt(2 * left * right / (left + right) / np.minimum(reach, n / 2)) + 0.01
+        step = (sums[cut + right] - sums[cut]) / np.maximum(right, 1) - (
+            sums[cut] - sums[cut - left]
+        ) / left
+        strength = (
+            np.abs(step) * np.sqrt(2 * left * right / (left + right) / np.minimum(reach, n / 2))
+            + 0.01
+        )
         peak = chains.spread(np.maximum.reduceat(strength, chains.offsets[:-1]))
         columns += [np.log(strength) + 2.5, 2 * strength / peak - 1]
     mean = (sums[stop] - sums[first]) / n

@@ -13,7 +13,9 @@ MOST_SAMPLES = 8
 COLOURS = {"gain": "#d62728", "loss": "#1f77b4"}
 
 
-def plot(file: IO[bytes], kind: str, profiles: Profiles, fitted: Any, segments: pd.DataFrame) -> None:
+def plot(
+    file: IO[bytes], kind: str, profiles: Profiles, fitted: Any, segments: pd.DataFrame
+) -> None:
     """One panel for each of the first few samples, with the chromosomes side by side."""
     samples = list(dict.fromkeys(profiles.samples))
     shown = samples[:MOST_SAMPLES]
@@ -36,15 +38,21 @@ def _order(name: str) -> tuple[int, str]:
 
 def _panel(axes: Any, profiles: Profiles, sample: str, fitted: Any, calls: Any) -> None:
     chains, left, centres = profiles.chains, 0.0, []
-    own = sorted(np.flatnonzero(profiles.samples == sample), key=lambda i: _order(profiles.chromosomes[i]))
+    own = sorted(
+        np.flatnonzero(profiles.samples == sample), key=lambda i: _order(profiles.chromosomes[i])
+    )
     for chain in own:
         probes = slice(*chains.offsets[chain : chain + 2])
         x = chains.start[probes] + (left - chains.start[probes][0] if len(own) > 1 else 0)
-        axes.plot(x, chains.value[probes], ".", color="0.65", ms=2.5, rasterized=True, label="probes")
+        axes.plot(
+            x, chains.value[probes], ".", color="0.65", ms=2.5, rasterized=True, label="probes"
+        )
         axes.plot(x, fitted[probes], color="black", lw=1.2, drawstyle="steps-mid", label="fit")
         edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
         for call, colour in COLOURS.items():
-            runs = edges[np.flatnonzero(np.diff(calls[probes] == call, prepend=False, append=False))]
+            runs = edges[
+                np.flatnonzero(np.diff(calls[probes] == call, prepend=False, append=False))
+            ]
             bars = list(zip(runs[::2], runs[1::2] - runs[::2]))
             band = {"transform": axes.get_xaxis_transform(), "alpha": 0.2, "lw": 0.5}
             axes.broken_barh(bars, (0, 1), color=colour, label=call, **band)

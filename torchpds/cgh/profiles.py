@@ -66,7 +66,9 @@ def chromosome_key(name: str) -> str:
 def _groups(column: Any, key: Callable[[str], str]) -> tuple[Any, Any]:
     """A code for each row, −1 where the name is missing, and each code's first spelling."""
     codes, spellings = pd.factorize(column)
-    keys = [key(name) if name.strip().lower() not in ("", "na", "nan") else None for name in spellings]
+    keys = [
+        key(name) if name.strip().lower() not in ("", "na", "nan") else None for name in spellings
+    ]
     merged, _ = pd.factorize(np.array(keys, dtype=object))
     first = {code: name.strip() for code, name in reversed(list(zip(merged, spellings)))}
     return merged[codes], np.array([first[code] for code in range(merged.max() + 1)], dtype=object)
@@ -112,7 +114,9 @@ def _arrange(table: Table, roles: dict[str, int], signals: list[int], stem: str)
     heads = np.flatnonzero(np.diff(chain, prepend=-1))
     chains = Chains(value[seen], weight[row], start[row], end[row], np.append(heads, len(row)))
     names = samples[sample[row[heads]]]
-    if wide or ("sample" not in roles and table.named and not columns.role_of(table.names[signals[0]])):
+    if wide or (
+        "sample" not in roles and table.named and not columns.role_of(table.names[signals[0]])
+    ):
         titles = np.array([table.names[i] for i in signals], dtype=object)[column[heads]]
         names = names + "_" + titles if "sample" in roles else titles
     return Profiles(chains, names, chromosomes[chromosome[row[heads]]], table, signals, source)
@@ -121,4 +125,6 @@ def _arrange(table: Table, roles: dict[str, int], signals: list[int], stem: str)
 def _nearest_seen(seen: Any, chain: Any) -> Any:
     """Among the seen probes of its chain, the index of the last one so far, or else the next."""
     before, chains = seen.cumsum() - 1, np.append(chain[seen], -1)
-    return np.where(chains[before] == chain, before, np.where(chains[before + 1] == chain, before + 1, -1))
+    return np.where(
+        chains[before] == chain, before, np.where(chains[before + 1] == chain, before + 1, -1)
+    )

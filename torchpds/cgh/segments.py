@@ -29,7 +29,9 @@ def fit(profiles: Profiles, mu: float = 0.0, nu: float | None = None, model: Any
     """A value for each of `profiles.chains`' probes: the exact minimiser's, or a model's."""
     mu, nu = float(nonnegative(mu, "mu")), None if nu is None else float(nonnegative(nu, "nu"))
     if not isinstance(model, BreakpointModel | FusedLassoDenoiser | None):
-        raise ValueError(f"A {type(model).__name__} does not fit profiles; use a model for signals.")
+        raise ValueError(
+            f"A {type(model).__name__} does not fit profiles; use a model for signals."
+        )
     parts = []
     for chains in profiles.chains.pieces():
         value, weight = torch.from_numpy(chains.value), torch.from_numpy(chains.weight)

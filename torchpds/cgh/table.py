@@ -103,7 +103,9 @@ def _delimiter(lines: list[str]) -> str:
     late, best, most = lines[len(lines) // 2 :][-30:], _NO_DELIMITER, -1
     alone = np.mean([cells.number(line) is not None for line in late]) > 0.8
     heading = [line for line in lines if not re.search(r"\d", line[-1:])][-1:]
-    if alone and not any("," in line and all(map(role_of, line.split(",")[:1])) for line in heading):
+    if alone and not any(
+        "," in line and all(map(role_of, line.split(",")[:1])) for line in heading
+    ):
         return best  # one column, perhaps with decimal commas
     for delimiter in "\t;| ,":
         rows = [_split(line, delimiter) for line in late]
@@ -118,7 +120,11 @@ def _delimiter(lines: list[str]) -> str:
 def _header(rows: list[list[str]], width: int) -> tuple[list[str] | None, int]:
     """The header, if there is one, and the index of the first row of data."""
     late = [row for row in rows[len(rows) // 2 :] if len(row) == width]
-    numeric = [i for i in range(width) if np.mean([cells.number(row[i]) is not None for row in late]) >= 0.5]
+    numeric = [
+        i
+        for i in range(width)
+        if np.mean([cells.number(row[i]) is not None for row in late]) >= 0.5
+    ]
 
     def is_data(row: list[str]) -> bool:
         values = [row[i] for i in numeric if i < len(row)]
@@ -126,7 +132,9 @@ def _header(rows: list[list[str]], width: int) -> tuple[list[str] | None, int]:
             return False
         words = [value for value in values if cells.number(value) is None]
         plain = len(words) < len(values) and all(map(cells.CHROMOSOME.fullmatch, words))
-        return not any(map(role_of, row)) and (plain or any(map(_DECIMAL.match, values))) or not words
+        return (
+            not any(map(role_of, row)) and (plain or any(map(_DECIMAL.match, values))) or not words
+        )
 
     first = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
     if first == 0 and width > 1 and len(rows) > 1 and any(map(_DECIMAL.match, rows[1])):
@@ -137,7 +145,13 @@ def _header(rows: list[list[str]], width: int) -> tuple[list[str] | None, int]:
     if not candidates:
         return None, first
     best = max(candidates, key=lambda i: (sum(bool(role_of(cell)) for cell in rows[i]), i))
-    if width > 1 and sum(map(bool, rows[best])) == 1 and not any(map(role_of, rows[best])) and rows[best][0] and width > 2:
+    if (
+        width > 1
+        and sum(map(bool, rows[best])) == 1
+        and not any(map(role_of, rows[best]))
+        and rows[best][0]
+        and width > 2
+    ):
         return None, first  # a title that a spreadsheet padded
     return rows[best], best + 1
 
@@ -170,7 +184,9 @@ def _from_array(data: bytes) -> Table:
     except (ValueError, EOFError, MemoryError):
         raise ValueError("the .npy file is damaged or holds objects; save numbers") from None
     if array.dtype.kind not in "fiu" or array.ndim not in (1, 2) or not array.size:
-        raise ValueError(f"it holds {array.dtype} of shape {array.shape}; save a real vector or matrix")
+        raise ValueError(
+            f"it holds {array.dtype} of shape {array.shape}; save a real vector or matrix"
+        )
     array = np.atleast_2d(array).astype(np.float64)
     signals = array.T if array.shape[0] > array.shape[1] else array  # probes outnumber samples
     names = ["value"] if len(signals) == 1 else [f"sample{i + 1}" for i in range(len(signals))]

@@ -14,11 +14,15 @@ _ROWS = 100_000  # at a time
 _PLAIN = re.compile(r"[0-9.eE+\-\n]*")
 
 
-def write_fitted(file: IO[bytes], profiles: Profiles, fitted: Any, segments: pd.DataFrame | None) -> None:
+def write_fitted(
+    file: IO[bytes], profiles: Profiles, fitted: Any, segments: pd.DataFrame | None = None
+) -> None:
     """The input's rows as CSV, with `fitted` and `call`; a wide table gets both for each sample."""
     table, wide = profiles.table, len(profiles.signals) > 1
     codes, levels = pd.factorize(fitted)
-    extras = {"fitted": np.array([*map(repr, levels.tolist()), ""], dtype=object)[np.append(codes, -1)]}
+    extras = {
+        "fitted": np.array([*map(repr, levels.tolist()), ""], dtype=object)[np.append(codes, -1)]
+    }
     if segments is not None:
         calls = np.repeat(segments["call"].to_numpy(object), segments["num.mark"].to_numpy())
         extras["call"] = np.append(calls, "")
@@ -31,7 +35,10 @@ def write_fitted(file: IO[bytes], profiles: Profiles, fitted: Any, segments: pd.
     _write(file, ",", [[name] for name in _safe([*names, *added], ",")])
     for first in range(0, len(table.columns[0]), _ROWS):
         rows = slice(first, first + _ROWS)
-        given = [_safe(column[rows], ",", i in profiles.signals) for i, column in enumerate(table.columns)]
+        given = [
+            _safe(column[rows], ",", i in profiles.signals)
+            for i, column in enumerate(table.columns)
+        ]
         _write(file, ",", [*given, *(column[rows] for column in added.values())])
 
 

@@ -18,9 +18,16 @@ PICTURES = ("png", "pdf", "svg")
 def denoise(
     file: Annotated[str, Argument(help="A table of log ratios, or - for standard input.")],
     mu: Annotated[float | None, Option(help="The sparsity penalty. [default: 0]")] = None,
-    nu: Annotated[float | None, Option(help="The fusion penalty. [default: σ·max(√n/2, √(2 log n)), for a chromosome of n probes with noise σ]")] = None,
+    nu: Annotated[
+        float | None,
+        Option(
+            help="The fusion penalty. [default: σ·max(√n/2, √(2 log n)), for a chromosome of n probes with noise σ]"
+        ),
+    ] = None,
     model: Annotated[Path | None, Option(help="A trained model.pt, instead of penalties.")] = None,
-    out: Annotated[Path | None, Option(help="Write the table here, instead of printing it.")] = None,
+    out: Annotated[
+        Path | None, Option(help="Write the table here, instead of printing it.")
+    ] = None,
     segments: Annotated[Path | None, Option(help="Write the segments here, as SEG.")] = None,
     plot: Annotated[Path | None, Option(help="Draw the fit and calls: .png, .pdf or .svg.")] = None,
     threshold: Annotated[float, Option(help="The least mean of a gain or a loss.")] = 0.15,
@@ -33,7 +40,6 @@ def denoise(
 ) -> None:
     """Fit each sample and chromosome, and print the table with `fitted` and `call` columns."""
     from .. import cgh
-    from ..cgh import writing
 
     if model and (mu is not None or nu is not None):
         raise ValueError("--model brings its own penalties; drop either it, or --mu and --nu.")
@@ -45,22 +51,26 @@ def denoise(
         raise ValueError("An output would overwrite an input or another output; rename it.")
     network = load(model) if model else None
     with contextlib.ExitStack() as stack:  # all the files appear, or none
-        table, seg, picture = (stack.enter_context(replacing(path)) if path else None for path in (out, segments, plot))
+        table, seg, picture = (
+            stack.enter_context(replacing(path)) if path else None for path in (out, segments, plot)
+        )
         names = {"sample": sample, "chromosome": chromosome, "position": position, "end": end}
         profiles = cgh.read(file, values or (), weight=weight, **names)
         fitted = pieces = cgh.fit(profiles, mu or 0.0, nu, network)
         if isinstance(network, FusedLassoDenoiser):  # K iterations leave no exactly flat pieces
-            exact = FusedLassoDenoiser(network.mu, network.nu, learn_penalties=False, resolvent="exact")
+            exact = FusedLassoDenoiser(
+                network.mu, network.nu, learn_penalties=False, resolvent="exact"
+            )
             pieces = cgh.fit(profiles, model=exact)
         called = cgh.segment(profiles, pieces, threshold)
         if seg:
-            writing.write_seg(seg, called)
+            cgh.write_seg(seg, called)
         if picture and plot:
             from ..cgh.plot import plot as draw
 
             draw(picture, plot.suffix[1:].lower(), profiles, fitted, called)
         if table:
-            writing.write_fitted(table, profiles, fitted, called)
+            cgh.write_fitted(table, profiles, fitted, called)
     if not out:
-        writing.write_fitted(sys.stdout.buffer, profiles, fitted, called)
+        cgh.write_fitted(sys.stdout.buffer, profiles, fitted, called)
         sys.stdout.flush()

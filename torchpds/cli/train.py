@@ -17,23 +17,40 @@ from ..denoisers import FusedLassoDenoiser
 from ..training import loop, tasks
 from . import options, runs
 
-DEFAULTS = {"task": "denoise", "mu": 0.01, "nu": 5.0, "iterations": 50, "graph": "complete", "agents": 1, "seed": 0}
+DEFAULTS = {
+    "task": "denoise",
+    "mu": 0.01,
+    "nu": 5.0,
+    "iterations": 50,
+    "graph": "complete",
+    "agents": 1,
+    "seed": 0,
+}
 COLUMNS = ("sample", "chromosome", "position", "end", "weight")
 
 
 def train(
-    task: Annotated[Literal["denoise", "solve", "breakpoints"] | None, Option(help="Learn penalties and steps that denoise; steps that reach the minimiser; or penalties that match labels. [default: denoise]")] = None,
+    task: Annotated[
+        Literal["denoise", "solve", "breakpoints"] | None,
+        Option(
+            help="Learn penalties and steps that denoise; steps that reach the minimiser; or penalties that match labels. [default: denoise]"
+        ),
+    ] = None,
     data: Annotated[str | None, Option(help="A table of probes. [default: simulated]")] = None,
     labels: Annotated[str | None, Option(help="Labelled regions, for breakpoints.")] = None,
     mu: Annotated[float | None, Option(help="The sparsity penalty. [default: 0.01]")] = None,
     nu: Annotated[float | None, Option(help="The fusion penalty. [default: 5]")] = None,
     iterations: Annotated[int | None, Option(min=1, help="K. [default: 50]")] = None,
-    graph: Annotated[Literal["complete", "sequential", "star"] | None, Option(help="[default: complete]")] = None,
+    graph: Annotated[
+        Literal["complete", "sequential", "star"] | None, Option(help="[default: complete]")
+    ] = None,
     agents: Annotated[int | None, Option(min=1, help="[default: 1]")] = None,
     seed: Annotated[int | None, Option(min=0, max=2**63 - 1, help="[default: 0]")] = None,
     steps: Annotated[int | None, Option(min=1, help="Optimiser steps. [default: by task]")] = None,
     device: Annotated[str, Option(help="Such as cpu or cuda.")] = "cpu",
-    out: Annotated[Path | None, Option(help="The run's folder. [default: a new one in runs/]")] = None,
+    out: Annotated[
+        Path | None, Option(help="The run's folder. [default: a new one in runs/]")
+    ] = None,
     resume: Annotated[bool, Option("--resume", help="Carry on --out, or the latest run.")] = False,
     values: options.Values = None,
     sample: options.Sample = None,
@@ -46,7 +63,11 @@ def train(
     given = {name: value for name, value in locals().items() if value is not None}
     for name in ("device", "out", "resume"):
         given.pop(name, None)
-    given |= {name: os.path.abspath(given[name]) for name in ("data", "labels") if given.get(name, "-") != "-"}
+    given |= {
+        name: os.path.abspath(given[name])
+        for name in ("data", "labels")
+        if given.get(name, "-") != "-"
+    }
     if "values" in given:
         given["values"] = "\n".join(given["values"])
     folder, saved = runs.reopen(out, given) if resume else (None, None)
@@ -67,13 +88,18 @@ def train(
             before, after = loop.fit(job.to(target), folder, settings, saved)
         except KeyboardInterrupt:
             if writes:
-                print(f"Stopped. Carry on with: torchpds train --resume --out {where}", file=sys.stderr)
+                print(
+                    f"Stopped. Carry on with: torchpds train --resume --out {where}",
+                    file=sys.stderr,
+                )
             raise Exit(130) from None
     if folder:
         source = shlex.quote(data or settings.get("data", "FILE.csv"))
         print(f"Held-out {job.metric}: {before:.4g} before, {after:.4g} after.\nNext:")
         print(f"  tensorboard --logdir {where}")
-        print(f"  torchpds denoise {source} --model {shlex.quote(str(folder / 'model.pt'))} --out fit.csv --plot fit.png")
+        print(
+            f"  torchpds denoise {source} --model {shlex.quote(str(folder / 'model.pt'))} --out fit.csv --plot fit.png"
+        )
 
 
 def _device(name: str) -> torch.device:
@@ -105,11 +131,17 @@ def _process_group(device: torch.device) -> Iterator[bool]:
 def _build(settings: dict[str, Any]) -> tuple[tasks.Task, int]:
     """The task, and a checksum of its data."""
     kind, seed = settings["task"], settings["seed"]
-    if (kind == "breakpoints") != ("labels" in settings) or ("labels" in settings and "data" not in settings):
-        raise ValueError("--task breakpoints needs --data and --labels, and no other takes --labels.")
+    if (kind == "breakpoints") != ("labels" in settings) or (
+        "labels" in settings and "data" not in settings
+    ):
+        raise ValueError(
+            "--task breakpoints needs --data and --labels, and no other takes --labels."
+        )
     torch.manual_seed(seed)
     shape = {name: settings[name] for name in ("mu", "nu", "iterations", "agents", "graph")}
-    model = FusedLassoDenoiser(**shape, per_iteration=True, learn_penalties=kind != "solve", kappa=1)
+    model = FusedLassoDenoiser(
+        **shape, per_iteration=True, learn_penalties=kind != "solve", kappa=1
+    )
     if "data" not in settings:
         return (tasks.Solve if kind == "solve" else tasks.Simulated)(model, seed), 0
     from .. import cgh

@@ -25,7 +25,9 @@ def choose(backend: str, signal: Tensor) -> str:
         readable = torch.compiler.is_compiling() or has_values(signal)
         return "triton" if readable and _triton_works(signal.device) else "torch"
     if backend != "torch" and forward_mode():
-        raise NotImplementedError(f'backend="{backend}" has no forward mode; use "auto" or "torch".')
+        raise NotImplementedError(
+            f'backend="{backend}" has no forward mode; use "auto" or "torch".'
+        )
     if backend == "numba" and device not in ("cpu", "meta"):
         raise ValueError(f'backend="numba" needs CPU tensors, not {device}; use backend="auto".')
     if backend == "triton" and (obstacle := _triton_obstacle(device)):

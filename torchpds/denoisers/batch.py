@@ -38,7 +38,9 @@ class Batch(NamedTuple):
     def _trim(self, value: Tensor, width: int) -> Tensor:
         if self.lengths is None:
             return value
-        index = torch.arange(self.signal.shape[1] - width, self.signal.shape[1], device=value.device)
+        index = torch.arange(
+            self.signal.shape[1] - width, self.signal.shape[1], device=value.device
+        )
         return torch.where(index < self.lengths[:, None], value, 0)
 
     def trimmed(self) -> "Batch":
@@ -97,7 +99,9 @@ def gather(b: Tensor, weight: Scalar | None, mu: Scalar, nu: Scalar, lengths: An
     """Check what a user passed for signals b, and flatten their leading axes."""
     weight = 1.0 if weight is None else fitted(nonnegative(weight, "weight"), "weight", b)
     nu, mu = fitted(nu, "nu", b, gaps(b)), fitted(mu, "mu", b)
-    signal, weights, mus, nus = (as_rows(value, b) for value in (observed(b, weight), weight, mu, nu))
+    signal, weights, mus, nus = (
+        as_rows(value, b) for value in (observed(b, weight), weight, mu, nu)
+    )
     if lengths is None:
         return Batch(signal, weights, mus, nus, None)
     return Batch(signal, weights, mus, nus, _lengths(lengths, b)).trimmed()
@@ -115,6 +119,8 @@ def _lengths(given: Any, b: Tensor) -> Tensor:
             f"lengths has shape {tuple(lengths.shape)}, but the signals' leading axes are "
             f"{tuple(leading)}; give one length a signal."
         )
-    require((lengths >= 0) & (lengths <= b.shape[-1]), "lengths must be from 0 to the padded length.")
+    require(
+        (lengths >= 0) & (lengths <= b.shape[-1]), "lengths must be from 0 to the padded length."
+    )
     lengths = lengths.reshape([*lengths.shape, *[1] * (b.ndim - lengths.ndim)])
     return lengths.expand(*leading, 1).flatten().long()

@@ -21,7 +21,9 @@ from .batch import GRAPHS, Batch
 WINDOWS = {"numba": 1024, "triton": 2048}
 
 
-def run(batch: Batch, steps: Tensor, start: Tensor | None, graph: str, kappa: float, backend: str) -> Tensor:
+def run(
+    batch: Batch, steps: Tensor, start: Tensor | None, graph: str, kappa: float, backend: str
+) -> Tensor:
     def kernel(*tensors: Tensor | None) -> Tensor:
         call = operators.denoise if torch.compiler.is_compiling() else _Denoise.apply
         return call(*tensors, graph, kappa, backend)
@@ -35,9 +37,7 @@ def run(batch: Batch, steps: Tensor, start: Tensor | None, graph: str, kappa: fl
     return tiled(kernel, halo, window, agents, *inputs)
 
 
-def reference(
-    lengths: Tensor | None, graph: str, kappa: float, *tensors: Tensor
-) -> Tensor:
+def reference(lengths: Tensor | None, graph: str, kappa: float, *tensors: Tensor) -> Tensor:
     """The kernel's function on the PyTorch path. `tensors` ends with the start, if there is one."""
     signal, weight, mu, nu, table = tensors[:5]
     batch, agents = Batch(signal, weight, mu, nu, lengths).trimmed(), table.shape[2] - 2
@@ -45,7 +45,9 @@ def reference(
     gamma, relaxation, eta = table.split([1, 1, agents], 2)
     schedule = unpack(Steps(gamma, eta, relaxation, relaxation), signal)
     x0 = batch._trim(tensors[5], signal.shape[1]) if len(tensors) > 5 else batch.signal
-    return unroll(problem, scheme, schedule, first_state(problem, scheme, schedule[0], x0)).nodes[-1]
+    return unroll(problem, scheme, schedule, first_state(problem, scheme, schedule[0], x0)).nodes[
+        -1
+    ]
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:

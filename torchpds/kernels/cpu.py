@@ -26,7 +26,9 @@ def _pointers(a: Any) -> Any:
 
 
 @inner
-def _work(kernel: Any, scratch: Any, arrays: Any, plan: Any, out: Any, first: int, stop: int) -> None:
+def _work(
+    kernel: Any, scratch: Any, arrays: Any, plan: Any, out: Any, first: int, stop: int
+) -> None:
     strides, wide, shape = plan
     memory = address(scratch) + (16 + -scratch.ctypes.data // scratch.itemsize % 16)
     tensors = _pointers(arrays) + (address(arrays[7]),)
@@ -62,7 +64,9 @@ def run(call: Call, out: tuple[Tensor, ...]) -> None:
     single = steps.shape[2] == 3
     kernel = ((_forward, _backward), (_forward_single, _backward_single))[single][backward]
     shape, numbers = call.layout(WIDTH, (sweeps if single else passes).row_counts, backward)
-    arrays, results = (tuple(v.detach().numpy().ravel() for v in part) for part in (call.tensors, out))
+    arrays, results = (
+        tuple(v.detach().numpy().ravel() for v in part) for part in (call.tensors, out)
+    )
 
     def work(first: int, stop: int) -> None:
         scratch = np.zeros(numbers, arrays[0].dtype)

@@ -55,7 +55,9 @@ def _chain(signal: Any, weight: Any, mu: Any, nu: Any, x: Any, knots: Any, bound
                 left_slope, left = left_slope + knots[head, 1], left + knots[head, 2]
                 head += 1
             if left_slope * low + left < -level or low == -np.inf:
-                low = _crossing(left_slope, left, -level, low, knots[head, 0] if head <= tail else np.inf)
+                low = _crossing(
+                    left_slope, left, -level, low, knots[head, 0] if head <= tail else np.inf
+                )
         high = np.inf
         if right_slope > 0 or right > level:
             while head <= tail and right_slope * knots[tail, 0] + right > level:
@@ -63,7 +65,9 @@ def _chain(signal: Any, weight: Any, mu: Any, nu: Any, x: Any, knots: Any, bound
                 right_slope, right = right_slope - knots[tail, 1], right - knots[tail, 2]
                 tail -= 1
             if right_slope * high + right > level or high == np.inf:
-                high = -_crossing(right_slope, -right, -level, -high, -knots[tail, 0] if head <= tail else -low)
+                high = -_crossing(
+                    right_slope, -right, -level, -high, -knots[tail, 0] if head <= tail else -low
+                )
         if not head <= zero <= tail:
             zero = -1
         if low > -np.inf:
@@ -100,7 +104,10 @@ def _taut_string(signal: Any, mu: float, nu: Any, weight: float, x: Any, inverse
         while True:
             summed += signal[i]
             room = nu[i * nu_step] * scale if i + one < n else 0.0
-            floor, ceiling = (summed - room) * inverses[i - first], (summed + room) * inverses[i - first]
+            floor, ceiling = (
+                (summed - room) * inverses[i - first],
+                (summed + room) * inverses[i - first],
+            )
             if not (ceiling >= low and floor <= high and i + one < n):
                 break
             at_low, at_high = i if floor >= low else at_low, i if ceiling <= high else at_high
@@ -126,7 +133,10 @@ def _solve(signal: Any, weight: Any, mu: Any, nu: Any, x: Any, first: int, stop:
     for row in range(first, stop):
         w, m, v = weight[row % len(weight)], mu[row % len(mu)], nu[row % len(nu)]
         uniform = len(w) == 1 and len(m) == 1 and w[0] > 0
-        if not (uniform and _taut_string(signal[row], np.float64(m[0]), v, np.float64(w[0]), x[row], inverses)):
+        if not (
+            uniform
+            and _taut_string(signal[row], np.float64(m[0]), v, np.float64(w[0]), x[row], inverses)
+        ):
             _chain(signal[row], w, m, v, x[row], knots, bounds)
 
 

@@ -24,13 +24,22 @@ _names |= {"Any": tl.tuple, "bool": tl.tensor}  # Triton evaluates annotations
 _passes = rebind(passes, "triton", inner, _names)
 _steppers = {name: getattr(_passes, name) for name in ("advance", "retreat", "clear")}
 streaming = rebind(signal, "triton", inner, _names | _steppers)
-assign_owners, stream_forward, stream_backward = streaming.assign_owners, streaming.forward, streaming.backward
+assign_owners, stream_forward, stream_backward = (
+    streaming.assign_owners,
+    streaming.forward,
+    streaming.backward,
+)
 resident_forward, resident_backward = resident.forward, resident.backward
 
 
 @triton.jit
 def kernel(
-    scratch: tl.tensor, plan: tl.tensor, tensors: tl.tuple, out: tl.tuple, BLOCK: tl.constexpr, BACKWARD: tl.constexpr
+    scratch: tl.tensor,
+    plan: tl.tensor,
+    tensors: tl.tuple,
+    out: tl.tuple,
+    BLOCK: tl.constexpr,
+    BACKWARD: tl.constexpr,
 ) -> None:
     """BLOCK is the resident kernel's size, or 0 to stream. `plan` holds the call's integers."""
     strides = (
@@ -58,9 +67,13 @@ def kernel(
             else:
                 stream_forward(memory, tensors, strides, wide, shape, sample, out)
         elif BACKWARD:
-            resident_backward(memory, tensors, strides, wide, shape, sample, out, tl.arange(0, BLOCK))
+            resident_backward(
+                memory, tensors, strides, wide, shape, sample, out, tl.arange(0, BLOCK)
+            )
         else:
-            resident_forward(memory, tensors, strides, wide, shape, sample, out, tl.arange(0, BLOCK))
+            resident_forward(
+                memory, tensors, strides, wide, shape, sample, out, tl.arange(0, BLOCK)
+            )
 
 
 def configure(points: int, agents: int, itemsize: int) -> tuple[int, dict[str, Any]]:
@@ -82,7 +95,9 @@ def run(call: Call, out: tuple[Tensor, ...]) -> None:
         numbers = 32 + backward * 2 * block * (span + -(-iterations // span))
     if numbers >= 2**31:
         raise ValueError('This call is too large for backend="triton"; use backend="torch".')
-    room = torch.cuda.get_device_properties(first.device).multi_processor_count if first.is_cuda else 1
+    room = (
+        torch.cuda.get_device_properties(first.device).multi_processor_count if first.is_cuda else 1
+    )
     programs = max(1, min(batch, 2 * room, 2**28 // numbers))
     scratch = (first.new_empty if block else first.new_zeros)(programs * numbers)
     plan = _plan((*call.strides, *call.wide, *shape, numbers, batch), first.device)

@@ -18,9 +18,7 @@ _INPUTS = (
 _library = torch.library.Library("torchpds", "DEF")
 _library.define("exact(Tensor signal, Tensor weight, Tensor mu, Tensor nu) -> Tensor")
 _library.define(f"denoise({_INPUTS}) -> Tensor")
-_library.define(
-    f"denoise_backward(Tensor gradient, {_INPUTS}) -> ({', '.join(['Tensor'] * 6)})"
-)
+_library.define(f"denoise_backward(Tensor gradient, {_INPUTS}) -> ({', '.join(['Tensor'] * 6)})")
 exact = torch.ops.torchpds.exact.default
 denoise = torch.ops.torchpds.denoise.default
 denoise_backward = torch.ops.torchpds.denoise_backward.default
@@ -65,7 +63,12 @@ def _fold_batch(operator: Any) -> Any:
 for _name, _operator, _kernel, _fake in [
     ("exact", exact, _lazy("torchpds.kernels.exact", "solve"), like_signal),
     ("denoise", denoise, _lazy("torchpds.kernels.launch", "forward"), like_signal),
-    ("denoise_backward", denoise_backward, _lazy("torchpds.kernels.launch", "backward"), like_inputs),
+    (
+        "denoise_backward",
+        denoise_backward,
+        _lazy("torchpds.kernels.launch", "backward"),
+        like_inputs,
+    ),
 ]:
     _library.impl(_name, _kernel, "CompositeExplicitAutograd")
     torch.library.register_fake(_operator, _fake, lib=_library)

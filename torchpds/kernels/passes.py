@@ -134,7 +134,9 @@ def advance(job: Any, steps: Pointer, x: Pointer, after: Pointer, last: bool) ->
 
 
 @inner
-def retreat(job: Any, steps: Pointer, d_steps: Pointer, x: Pointer, d_x: Pointer, last: bool) -> None:
+def retreat(
+    job: Any, steps: Pointer, d_steps: Pointer, x: Pointer, d_x: Pointer, last: bool
+) -> None:
     """Turns the gradient `d_x` of the state after an iteration into that of the state before."""
     nodes(job, steps, x)
     memory, _, size, pitch, n, _, _, _ = job
@@ -163,7 +165,9 @@ def retreat_edges(job: Any, steps: Pointer, d_steps: Pointer, x: Pointer, d_x: P
         summed = load(d_x + i)
         for k in range(n):
             summed += read(steps + 2 + k) * fall(d_x + (1 + k) * pitch + i)
-            summed -= read(graph + k * COLUMNS + OFFSET) / gamma * load(d_x + (1 + n + k) * pitch + i)
+            summed -= (
+                read(graph + k * COLUMNS + OFFSET) / gamma * load(d_x + (1 + n + k) * pitch + i)
+            )
         store(d_delta + i, summed)
     barrier()
     d_gamma, d_relaxation = zeros(x), zeros(x)

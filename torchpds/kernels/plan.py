@@ -65,7 +65,14 @@ def describe(
 def _check(tensors: tuple[Tensor, ...]) -> None:
     """The kernels take raw pointers, so a wrong shape must not reach them."""
     signal, (batch, points) = tensors[0], tensors[0].shape
-    widths = [(points,), (1, points), (1, points), (1, points - 1), tensors[4].shape[1:2], (points,)]
+    widths = [
+        (points,),
+        (1, points),
+        (1, points),
+        (1, points - 1),
+        tensors[4].shape[1:2],
+        (points,),
+    ]
     for value, width in zip(tensors, widths):
         alike = value.dtype == signal.dtype and value.device == signal.device
         if not alike or value.shape[0] not in (1, batch) or value.shape[1] not in width:

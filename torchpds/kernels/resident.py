@@ -4,8 +4,6 @@ The formulas are those of `sweeps`. Programs share nothing that they write. With
 backward pass's history goes through memory, with a barrier between its writes and its reads.
 """
 
-
-
 import triton.language as tl
 
 from .blocks import Block, Pointer, Values, clip, inner, signed
@@ -63,7 +61,14 @@ def advance(data: Values, steps: Pointer, x: Block, u: Block, i: Block) -> Value
 
 @inner
 def forward(
-    memory: Pointer, tensors: Values, strides: Values, wide: Values, shape: Values, sample: Block, out: Values, i: Block
+    memory: Pointer,
+    tensors: Values,
+    strides: Values,
+    wide: Values,
+    shape: Values,
+    sample: Block,
+    out: Values,
+    i: Block,
 ) -> None:
     data, x, steps, inside = inputs(tensors, strides, wide, sample, i)
     u = tl.full(i.shape, 0, x.dtype)
@@ -74,7 +79,9 @@ def forward(
 
 
 @inner
-def deliver(target: Pointer, sample: Block, block: Block, wide: Block, index: Block, width: Block) -> None:
+def deliver(
+    target: Pointer, sample: Block, block: Block, wide: Block, index: Block, width: Block
+) -> None:
     if wide:
         tl.store(target + sample * width + index, block, (index >= 0) & (index < width))
     else:
@@ -83,7 +90,14 @@ def deliver(target: Pointer, sample: Block, block: Block, wide: Block, index: Bl
 
 @inner
 def backward(
-    memory: Pointer, tensors: Values, strides: Values, wide: Values, shape: Values, sample: Block, out: Values, i: Block
+    memory: Pointer,
+    tensors: Values,
+    strides: Values,
+    wide: Values,
+    shape: Values,
+    sample: Block,
+    out: Values,
+    i: Block,
 ) -> None:
     """Like `signal.backward`, it recomputes each span of iterations from a checkpoint."""
     points, iterations, span, size = shape[0], shape[5], shape[8], i.shape[0]
@@ -123,7 +137,9 @@ def backward(
             d_relaxation = d_u * (clip(a, data[3]) - u) + data[5] * d_move * (node - x)
             tl.store(d_steps + 1, tl.sum(d_relaxation, 0))
             tl.store(d_steps + 2, tl.sum(node * a_fall + rho * (node - x) * u_fall, 0))
-            d_result = tl.load(out[0] + sample * points + i, inside & (now + 0 * i == iterations - 1), 0)
+            d_result = tl.load(
+                out[0] + sample * points + i, inside & (now + 0 * i == iterations - 1), 0
+            )
             d_node = rho * d_move + eta * a_fall + d_result
             d_value = tl.where(tl.abs(value) < tau * data[2], 0, d_node)
             tl.store(d_steps, tl.sum(d_value * (node - x), 0) / gamma)

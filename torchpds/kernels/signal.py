@@ -16,7 +16,9 @@ from .simd import (
 
 
 @inner
-def fetch(row: Pointer, source: Pointer, wide: int, low: int, high: int, size: int, parts: int) -> None:
+def fetch(
+    row: Pointer, source: Pointer, wide: int, low: int, high: int, size: int, parts: int
+) -> None:
     """Entries low to high − 1 of a row from `source`, each split in `parts`; zeros elsewhere."""
     share = (read(row + -1) + 1) / parts  # the padding is a zero of the right dtype
     for i in range(0, size, WIDTH):
@@ -28,7 +30,9 @@ def fetch(row: Pointer, source: Pointer, wide: int, low: int, high: int, size: i
 
 
 @inner
-def deliver(target: Pointer, row: Pointer, wide: int, low: int, high: int, size: int, parts: int) -> None:
+def deliver(
+    target: Pointer, row: Pointer, wide: int, low: int, high: int, size: int, parts: int
+) -> None:
     """The adjoint of `fetch`."""
     share, summed = (read(row + -1) + 1) / parts, zeros(row)
     for i in range(0, size, WIDTH):

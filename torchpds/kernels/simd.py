@@ -43,7 +43,9 @@ def _blocks(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
     """The values as blocks; a scalar takes the dtype of the block beside it."""
     dtype = _first_block(*kinds).dtype
     return [
-        value if isinstance(kind, _Block) else _splat(builder, context.cast(builder, value, kind, dtype))
+        value
+        if isinstance(kind, _Block)
+        else _splat(builder, context.cast(builder, value, kind, dtype))
         for kind, value in zip(kinds, values)
     ]
 
@@ -105,7 +107,9 @@ def _between(builder: Any, low: Any, high: Any) -> Any:
 @intrinsic
 def address(typing: Any, array: Any) -> Any:
     """A pointer to an array's first entry. The caller keeps the array alive."""
-    return types.CPointer(array.dtype)(array), lambda c, b, s, v: c.make_array(array)(c, b, v[0]).data
+    return types.CPointer(array.dtype)(
+        array
+    ), lambda c, b, s, v: c.make_array(array)(c, b, v[0]).data
 
 
 @intrinsic
@@ -208,7 +212,9 @@ def signed(typing: Any, value: Any, x: Any) -> Any:
         bits = ir.VectorType(ir.IntType(size), WIDTH)
         sign = builder.and_(builder.bitcast(values[1], bits), bits([1 << (size - 1)] * WIDTH))
         flipped = builder.bitcast(builder.xor(builder.bitcast(values[0], bits), sign), block)
-        return builder.select(builder.fcmp_unordered("!=", values[1], block(None)), flipped, block(None))
+        return builder.select(
+            builder.fcmp_unordered("!=", values[1], block(None)), flipped, block(None)
+        )
 
     return value(value, x), emit
 
@@ -219,7 +225,10 @@ def total(typing: Any, x: Any) -> Any:
         block, half = values[0], WIDTH // 2
         while half:
             order = _INDICES([(lane + half) % WIDTH for lane in range(WIDTH)])
-            block, half = builder.fadd(block, builder.shuffle_vector(block, block, order)), half // 2
+            block, half = (
+                builder.fadd(block, builder.shuffle_vector(block, block, order)),
+                half // 2,
+            )
         return builder.extract_element(block, _INT(0))
 
     return x.dtype(x), emit

@@ -33,7 +33,9 @@ def advance(job: Any, steps: Pointer, x: Pointer, after: Pointer, last: bool) ->
 
 
 @inner
-def retreat(job: Any, steps: Pointer, d_steps: Pointer, x: Pointer, d_x: Pointer, last: bool) -> None:
+def retreat(
+    job: Any, steps: Pointer, d_steps: Pointer, x: Pointer, d_x: Pointer, last: bool
+) -> None:
     if job[7]:
         sweep_back(job, steps, d_steps, x, d_x, last, job[7])
     else:

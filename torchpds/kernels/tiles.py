@@ -11,7 +11,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 
-def tiled(kernel: Callable[..., Tensor], halo: int, window: int, period: int, *inputs: Tensor | None) -> Tensor:
+def tiled(
+    kernel: Callable[..., Tensor], halo: int, window: int, period: int, *inputs: Tensor | None
+) -> Tensor:
     """`kernel` on the operator's seven tensors, by windows that start at multiples of `period`."""
     signal, weight, mu, nu, steps, start, lengths = inputs
     assert signal is not None and weight is not None and mu is not None

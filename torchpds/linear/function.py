@@ -32,7 +32,9 @@ class Function(Linear):
 
     def multiply(self, x: Tensor) -> Tensor:
         if x.shape[1:] != self.shape:
-            raise ValueError(f"x must hold samples of shape {self.shape}, not {tuple(x.shape[1:])}.")
+            raise ValueError(
+                f"x must hold samples of shape {self.shape}, not {tuple(x.shape[1:])}."
+            )
         return self.fn(x)
 
     def transpose(self, y: Tensor) -> Tensor:
@@ -54,7 +56,9 @@ class Function(Linear):
 
 def pullback(fn: Callable[[Tensor], Tensor], x: Tensor, y: Tensor | None = None) -> Tensor:
     """The transposed Jacobian of fn at x, times y (by default, ones). It is differentiable."""
-    if torch.compiler.is_compiling() or not torch._C._autograd._top_saved_tensors_default_hooks(True):
+    if torch.compiler.is_compiling() or not torch._C._autograd._top_saved_tensors_default_hooks(
+        True
+    ):
         image, transposed = torch.func.vjp(fn, x)[:2]
         return transposed(torch.ones_like(image) if y is None else y)[0]
     # Inside a checkpoint, where torch.func refuses to run.

@@ -89,7 +89,9 @@ class Matrix(Linear):
         return f"shape={self.shape}, sparse={self.sparse}"
 
 
-def _scatter(row: Tensor, column: Tensor, values: Tensor, shape: Sequence[int], x: Tensor) -> Tensor:
+def _scatter(
+    row: Tensor, column: Tensor, values: Tensor, shape: Sequence[int], x: Tensor
+) -> Tensor:
     _check_fit(shape, x)
     return x.new_zeros(*x.shape[:-1], shape[0]).index_add(-1, row, values * x[..., column])
 

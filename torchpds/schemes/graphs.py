@@ -104,7 +104,9 @@ def _tree(edges: list[tuple[int, int]], kappa: float, name: str) -> Scheme:
     return _on_edges(leave.T - enter, enter @ leave, enter, leave, kappa, name)
 
 
-def _on_edges(M: Array, links: Array, enter: Array, leave: Array, kappa: float, name: str) -> Scheme:
+def _on_edges(
+    M: Array, links: Array, enter: Array, leave: Array, kappa: float, name: str
+) -> Scheme:
     """Example 4.4: the graph is the subgraph, with weights κ + 1."""
     N = (float(nonnegative(kappa, "kappa")) + 1) * links
     D = (N + N.T).sum(0) / 2

@@ -40,7 +40,11 @@ def fit(
             if folder is None:
                 return
             writer.add_scalar("loss/held_out", _score(task), step)
-            if step == 0 or step * PICTURES // task.steps > (step - CHECKPOINT_EVERY) * PICTURES // task.steps:
+            if (
+                step == 0
+                or step * PICTURES // task.steps
+                > (step - CHECKPOINT_EVERY) * PICTURES // task.steps
+            ):
                 task.log(writer, step)
             writer.flush()
             storage.save(task.model, folder / "model.pt")
@@ -51,7 +55,14 @@ def fit(
         if first == 0:
             record(0)
         quiet = folder is None
-        for step in tqdm(range(first, task.steps), "training", task.steps, initial=first, disable=quiet, mininterval=0.5):
+        for step in tqdm(
+            range(first, task.steps),
+            "training",
+            task.steps,
+            initial=first,
+            disable=quiet,
+            mininterval=0.5,
+        ):
             cosine = (1 + math.cos(math.pi * step / task.steps)) / 2
             optimiser.param_groups[0]["lr"] = task.learning_rate * cosine * min(1, (step + 1) / 10)
             optimiser.zero_grad()

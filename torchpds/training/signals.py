@@ -7,7 +7,9 @@ from torch import Tensor
 from .._checks import count
 
 
-def simulate(batch: int, points: int = 990, seed: int | tuple[int, ...] = 0) -> tuple[Tensor, Tensor]:
+def simulate(
+    batch: int, points: int = 990, seed: int | tuple[int, ...] = 0
+) -> tuple[Tensor, Tensor]:
     """Noisy and clean piecewise-constant signals, each (batch, points), in float32.
 
     Each signal has its own noise level, from 0.1 to 0.6. Pieces are 3 to 300 points long. A third

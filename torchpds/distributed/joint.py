@@ -1,0 +1,219 @@
+"""The joint problem as one rank sees it: its own terms, and stand-ins for the others'."""
+
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import Scalar, per_sample, rows, tensor
+from ..driver import check_problem, check_start
+from ..implicit import refuse_tracing
+from ..iteration import Iterate, State, iterate, relocate, start
+from ..problem import Problem
+from ..solution import column, residual
+from ..steps import Steps, tidy
+from .network import Network
+from .spread import Held, Spread, Term, collect
+from .wire import Wire
+
+
+class Joint(Problem):
+    """Building it is a handshake: the ranks check that they agree, and say which terms exist.
+
+    Outside this class, a state or an iterate holds this rank's tensors, and None elsewhere.
+    """
+
+    def __init__(
+        self, own: Problem, network: Network, x0: Tensor, options: Mapping[str, object]
+    ) -> None:
+        refuse_tracing("torchpds.distributed")
+        check_problem(own, network.scheme)
+        check_start(x0)
+        for name, places in [
+            ("resolvents", network.nodes),
+            ("composites", network.composites),
+            ("fields", network.fields),
+        ]:
+            if len(getattr(own, name)) > len(places):
+                raise ValueError(
+                    f"Rank {network.rank} has places for {len(places)} {name}, not "
+                    f"{len(getattr(own, name))}; give each rank only its own terms."
+                )
+        self.own, self.network, self.x0 = own, network, x0
+        self.wire = Wire(x0, network.timeout)
+        self.agree(
+            {
+                "scheme": network.scheme._fingerprint,
+                "placement of nodes and terms": network._fingerprint,
+                "shape of x0": tuple(x0.shape),
+                "dtype of x0": x0.dtype,
+                "grad mode": torch.is_grad_enabled(),
+                **options,
+            }
+        )
+        counts = self.wire.gather([len(own.composites), len(own.fields)]).long().T.tolist()
+        resolvents = dict(zip(reversed(network.nodes), reversed(own.resolvents)))
+        self.resolvents = tuple(
+            _Remote(self, rank, resolvents.get(i, _identity))
+            for i, rank in enumerate(network._nodes)
+        )
+        self.composites = tuple(
+            tuple(_Remote(self, rank, part) for part in pair or (None, None))
+            for rank, pair in self._places(network._composites, counts[0], own.composites)
+        )
+        self.fields = tuple(
+            _Remote(self, rank, field)
+            for rank, field in self._places(network._fields, counts[1], own.fields)
+        )
+
+    def agree(self, facts: Mapping[str, object]) -> None:
+        """Raise the same ValueError on every rank, unless all have the same facts."""
+        codes = self.wire.gather([zlib.crc32(repr(fact).encode()) for fact in facts.values()])
+        for (name, fact), differs in zip(facts.items(), (codes != codes[0]).T):
+            if differs.any():
+                mine = {"scheme": self.network.scheme}.get(name, fact)
+                raise ValueError(
+                    f"Ranks 0 and {int(differs.nonzero()[0])} disagree on the {name} (here on rank "
+                    f"{self.wire.rank}: {mine}); pass the same on every rank."
+                )
+
+    def _places(self, ranks: list[int], counts: list[int], own: Sequence[Any]) -> list[Any]:
+        """Each place's rank and term, up to the last that is filled. An empty one has no rank."""
+        places: list[Any] = []
+        for k, rank in enumerate(ranks):
+            index = ranks[:k].count(rank)
+            filled, here = index < counts[rank], rank == self.wire.rank
+            places.append((rank, own[index] if here else None) if filled else (None, None))
+        while places and places[-1][0] is None:
+            places.pop()
+        return places
+
+    def constants(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Every rank's constants. Gradients reach this rank's."""
+        p, r = len(self.fields), len(self.composites)
+        table = x.new_zeros(len(x), p + r, dtype=torch.float64)
+        places = self.network.fields, [p + k for k in self.network.composites]
+        for columns, values in zip(places, self.own.constants(x)):
+            table[:, list(columns[: values.shape[1]])] = values
+        table = self.wire.total(table) + (table - table.detach())
+        return table[:, :p], table[:, p:]
+
+    def share(self, steps: Steps) -> Steps:
+        """Check that all ranks have these steps, and sum their gradients over the ranks."""
+        values = [steps.gamma, steps.relaxation, steps.alpha, *steps.eta]
+        flat = [tensor(value, self.x0).reshape(-1).expand(len(self.x0)) for value in values]
+        table = torch.stack(flat)
+        sums = self.wire.gather(table.detach().nan_to_num(0, 0, 0).sum(1).tolist())
+        if not torch.allclose(sums, sums[0], rtol=1e-5, atol=0):
+            raise ValueError(
+                "The ranks disagree on the steps; give all the same ones, or train them from the "
+                "same start with the same optimiser."
+            )
+        if torch.is_grad_enabled():
+            table = self.wire.track(table, [self.x0, *self._tensors()])
+        gamma, relaxation, alpha, *eta = (per_sample(row, self.x0) for row in table)
+        return Steps(gamma, tuple(eta), relaxation, alpha)
+
+    def _tensors(self) -> list[Tensor]:
+        terms = [*self.own.resolvents, *sum(map(tuple, self.own.composites), ()), *self.own.fields]
+        modules = [term for term in terms if isinstance(term, nn.Module)]
+        return [v for m in modules for v in (*m.parameters(), *m.buffers()) if v.requires_grad]
+
+    def begin(self, steps: Steps, state: State | None) -> State:
+        """The first state: from x0, or relocated from a user's."""
+        self.agree({"use of a state": state is not None})
+        x0 = Spread([Term(Held(set(range(self.wire.size)), self.x0))])
+        fresh = self._settled(start(self, self.network.scheme, steps, x0))  # type: ignore[arg-type]
+        if state is None:
+            return fresh
+        if not isinstance(state, State) or _shapes(state) != _shapes(fresh):
+            raise ValueError(
+                f"state does not fit rank {self.wire.rank}; pass each rank its own state, from the "
+                "same network and problem."
+            )
+        z, w = (tuple(v if v is None else v.to(self.x0) for v in part) for part in state[:2])
+        gamma = steps.gamma if state.gamma is None else state.gamma
+        eta = steps.eta if state.eta is None else state.eta
+        old = tidy(Steps(gamma, eta, 0, 0), len(w), self.x0)
+        spread = self._spread(State(z, w, old.gamma, old.eta))
+        return self._settled(relocate(self, self.network.scheme, steps, spread))
+
+    def advance(self, steps: Steps, state: State) -> tuple[State, Iterate]:
+        """One iteration: the next state, and the iterate for `finish`."""
+        last = iterate(self, self.network.scheme, steps, self._spread(state))
+        return self._settled(last.state), last
+
+    def finish(self, last: Iterate, state: State) -> Iterate:
+        """This rank's part of an iterate, with the last node's value relayed to every rank."""
+        network, answer = self.network, [last.nodes[-1]]
+        copies = [self._collect(answer, [rank])[0] for rank in network._route(network._nodes[-1])]
+        x = next(copy for copy in copies if copy is not None)
+        nodes = (*self._collect(last.nodes[:-1], network._nodes), x)
+        nodes, duals = (
+            tuple(v if v is None else self.wire.tie(v) for v in part)
+            for part in (nodes, self._collect(last.duals, network._composites))
+        )
+        self.wire.close()
+        self.resolvents = self.composites = self.fields = ()  # they refer back to this object
+        return Iterate(nodes, (), state, duals)
+
+    @torch.no_grad()
+    def gap(self, steps: Steps, before: State, after: State, lipschitz: Tensor) -> Tensor:
+        """The residual of an iteration, from two numbers a sample on each rank."""
+        scales = [1.0] * len(after.z) + [column(steps.gamma / eta, self.x0) for eta in steps.eta]
+        squares = self.x0.new_zeros(2, len(self.x0), 1, dtype=torch.float64)
+        for old, new, scale in zip(before.z + before.w, after.z + after.w, scales):
+            if new is not None:
+                parts = torch.stack([rows(new - old), rows(new)]).double()
+                squares += scale * parts.square().sum(2, keepdim=True)
+        move, size = self.wire.total(squares).sqrt().to(self.x0)
+        return residual(move, size, self.network.scheme, steps, lipschitz)
+
+    def _collect(self, values: Sequence[Any], ranks: Sequence[int]) -> tuple[Any, ...]:
+        return tuple(collect(v, rank, self.network, self.wire) for v, rank in zip(values, ranks))
+
+    def _settled(self, state: State) -> State:
+        z, w = (
+            self._collect(state.z, self.network._z),
+            self._collect(state.w, self.network._composites),
+        )
+        return state._replace(z=z, w=w)
+
+    def _spread(self, state: State) -> State:
+        z: Any = tuple(Spread.at(rank, v) for rank, v in zip(self.network._z, state.z))
+        w: Any = tuple(
+            Spread() if L.rank is None else Spread.at(L.rank, v)
+            for (_, L), v in zip(self.composites, state.w)
+        )
+        return state._replace(z=z, w=w)
+
+
+class _Remote:
+    """An operator that runs on one rank, which alone has `own`. With no rank it is zero."""
+
+    cocoercive = True  # each rank has checked its own fields against the scheme
+
+    def __init__(self, joint: Joint, rank: int | None, own: Any) -> None:
+        self.joint, self.rank, self.own = joint, rank, own
+
+    def __call__(self, value: Spread, *step: Scalar) -> Spread:
+        return self._apply(value, lambda v: self.own(v, *(per_sample(s, v) for s in step)))
+
+    def adjoint(self, value: Spread) -> Spread:
+        return self._apply(value, lambda v: self.own.adjoint(v))
+
+    def _apply(self, value: Spread, function: Callable[[Tensor], Tensor]) -> Spread:
+        if self.rank is None:
+            return Spread()
+        argument = collect(value, self.rank, self.joint.network, self.joint.wire)
+        return Spread.at(self.rank, None if argument is None else function(argument))
+
+
+def _identity(v: Tensor, step: Scalar) -> Tensor:
+    return v
+
+
+def _shapes(state: State) -> list[Any]:
+    return [getattr(v, "shape", None) for v in (*state.z, None, *state.w)]
