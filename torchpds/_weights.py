@@ -54,7 +54,7 @@ class Weight(nn.Module):
     def initial(self) -> Scalar:
         """The value to rebuild this weight from."""
         value = self.start.view(torch.float64) if self.learn else self.given
-        return value.detach().cpu() if isinstance(value, Tensor) else value
+        return value.detach().cpu().clone() if isinstance(value, Tensor) else value
 
     def unless(self, override: Scalar | None, dtype: torch.dtype) -> Scalar:
         """The weight, or what a call gives instead."""

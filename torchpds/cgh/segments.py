@@ -51,8 +51,9 @@ def fit(profiles: Profiles, mu: float = 0.0, nu: float | None = None, model: Any
 def segment(profiles: Profiles, fitted: Any, threshold: float = 0.15) -> pd.DataFrame:
     """A row for each constant piece of the fit, with SEG's six columns and a call.
 
-    A segment is a gain or a loss if its mean is at least `threshold` from 0, and at least three
-    standard errors.
+    Adjacent segments at least `threshold` above 0 are a gain, and those as far below are a loss,
+    if their joint mean is three standard errors from 0. Where a segment's mean falls short, its
+    fitted height counts instead, up to two standard errors from that mean.
     """
     chains, threshold = profiles.chains, float(nonnegative(threshold, "threshold"))
     level = np.abs(np.diff(fitted)) <= 1e-10 * np.abs(chains.value).max()
@@ -60,7 +61,13 @@ def segment(profiles: Profiles, fitted: Any, threshold: float = 0.15) -> pd.Data
     counts = np.diff(first, append=len(fitted))
     chain = np.searchsorted(chains.offsets, first, "right") - 1
     means = np.add.reduceat(chains.value, first) / counts
-    called = np.abs(means) >= np.maximum(threshold, 3 * chains.noise()[chain] / np.sqrt(counts))
+    noise = chains.noise()[chain]
+    slack = 2 * noise / np.sqrt(counts)
+    heights = np.where(abs(means) >= threshold, means, fitted[first].clip(means - slack, means + slack))
+    side = np.sign(heights).astype(int) * (abs(heights) >= threshold)
+    run = np.cumsum(np.append(False, (np.diff(side) != 0) | (np.diff(chain) != 0)))
+    sums, sizes = np.bincount(run, means * counts)[run], np.bincount(run, counts)[run]
+    side *= side * sums >= 3 * noise * np.sqrt(sizes)
     return pd.DataFrame(
         {
             "ID": profiles.samples[chain],
@@ -69,6 +76,6 @@ def segment(profiles: Profiles, fitted: Any, threshold: float = 0.15) -> pd.Data
             "loc.end": np.maximum.reduceat(chains.end, first).round().astype(np.int64),
             "num.mark": counts,
             "seg.mean": means,
-            "call": np.array(["loss", "neutral", "gain"])[1 + called * np.sign(means).astype(int)],
+            "call": np.array(["loss", "neutral", "gain"])[1 + side],
         }
     )

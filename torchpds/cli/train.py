@@ -139,8 +139,10 @@ def _build(settings: dict[str, Any]) -> tuple[tasks.Task, int]:
         )
     torch.manual_seed(seed)
     shape = {name: settings[name] for name in ("mu", "nu", "iterations", "agents", "graph")}
+    # Steps for each iteration would learn the noise of one file by heart.
+    varying = kind == "solve" or "data" not in settings
     model = FusedLassoDenoiser(
-        **shape, per_iteration=True, learn_penalties=kind != "solve", kappa=1
+        **shape, per_iteration=varying, learn_penalties=kind != "solve", kappa=1
     )
     if "data" not in settings:
         return (tasks.Solve if kind == "solve" else tasks.Simulated)(model, seed), 0

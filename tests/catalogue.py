@@ -1,0 +1,93 @@
+"""Every public operator, for samples of shape (2, 6), each beside its formula in CVXPY."""
+
+import cvxpy as cp
+import numpy as np
+import torch
+
+from torchpds import fields, linear, prox
+
+SHAPE = (2, 6)
+_random = np.random.default_rng(0)
+A, NORMAL, SQUARE = (_random.normal(size=size) for size in [(3, 6), SHAPE, (6, 6)])
+LABELS = (_random.random((2, 3)) > 0.5) * 1.0
+SKEW = SQUARE - SQUARE.T + A.T @ A
+t = torch.tensor
+
+
+def tv(x):
+    return cp.sum(cp.abs(cp.diff(x, axis=1)))
+
+
+def l1(x):
+    return cp.sum(cp.abs(x))
+
+
+def halve(v, step):
+    return v / (1 + step)
+
+
+def smooth(x):
+    return x.roll(1, -1) + 2 * x
+
+
+def softplus(x):
+    return torch.nn.functional.softplus(x).flatten(1).sum(1)
+
+
+# name: (the resolvent, for a weight w; its penalty, or a list of constraints)
+RESOLVENTS = {
+    "L1": (prox.L1, lambda x, w: w * l1(x)),
+    "SquaredL2": (prox.SquaredL2, lambda x, w: w * cp.sum_squares(x) / 2),
+    "L2Norm": (prox.L2Norm, lambda x, w: w * cp.norm(x, "fro")),
+    "L21": (prox.L21, lambda x, w: w * cp.sum(cp.norm(x, axis=1))),
+    "ElasticNet": (lambda w: prox.ElasticNet(w, 2.0), lambda x, w: w * l1(x) + cp.sum_squares(x)),
+    "Huber": (lambda w: prox.Huber(w, 0.5), lambda x, w: w * cp.sum(cp.huber(x, 0.5)) / 2),
+    "Hinge": (prox.Hinge, lambda x, w: w * cp.sum(cp.pos(1 - x))),
+    "Nuclear": (prox.Nuclear, lambda x, w: w * cp.normNuc(x)),
+    "TotalVariation": (prox.TotalVariation, lambda x, w: w * tv(x)),
+    "FusedLasso": (lambda w: prox.FusedLasso(w, 0.2), lambda x, w: w * l1(x) + 0.2 * tv(x)),
+    "Box": (lambda w: prox.Box(-0.3, w), lambda x, w: [x >= -0.3, x <= w]),
+    "Nonnegative": (lambda w: prox.Nonnegative(), lambda x, w: [x >= 0]),
+    "L1Ball": (prox.L1Ball, lambda x, w: [l1(x) <= w]),
+    "L2Ball": (prox.L2Ball, lambda x, w: [cp.norm(x, "fro") <= w]),
+    "LinfBall": (prox.LinfBall, lambda x, w: [cp.abs(x) <= w]),
+    "Simplex": (prox.Simplex, lambda x, w: [x >= 0, cp.sum(x) == w]),
+    "HalfSpace": (lambda w: prox.HalfSpace(t(NORMAL), -9 * w), lambda x, w: [cp.sum(cp.multiply(NORMAL, x)) <= -9 * w]),
+    "Affine": (lambda w: prox.Affine(t(A), w), lambda x, w: [x @ A.T == w]),
+    "Shift": (lambda w: prox.Shift(prox.L1(), w), lambda x, w: l1(x - w)),
+    "Scale": (lambda w: prox.Scale(prox.L1(2.0), w), lambda x, w: 2 * w * l1(x)),
+    "Conjugate": (lambda w: prox.Conjugate(prox.L1(w)), lambda x, w: [cp.abs(x) <= w]),
+    "Blocks": (
+        lambda w: prox.Blocks([prox.L1(w), prox.SquaredL2()], [2, 4]),
+        lambda x, w: w * l1(x[:, :2]) + cp.sum_squares(x[:, 2:]) / 2,
+    ),
+    "Resolvent": (lambda w: prox.Resolvent(halve), lambda x, w: cp.sum_squares(x) / 2),
+    "MonotoneLinear": (lambda w: prox.MonotoneLinear(w * t(SKEW)), None),
+}
+# name: the operator, for a scale w
+LINEAR = {
+    "Identity": lambda w: linear.Identity(),
+    "Diagonal": lambda w: linear.Diagonal(w * t(NORMAL)),
+    "Matrix": lambda w: linear.Matrix(w * t(A)),
+    "Matrix sparse": lambda w: linear.Matrix((w * t(A * (A > -0.5))).to_sparse()),
+    "Difference": lambda w: linear.Difference(),
+    "Difference third": lambda w: linear.Difference(3),
+    "Gradient": lambda w: linear.Gradient(),
+    "Incidence": lambda w: linear.Incidence([(0, 1), (1, 2), (0, 2), (2, 5)], 6),
+    "Convolution": lambda w: linear.Convolution(w * t(A).reshape(3, 2, 3)),
+    "Convolution even": lambda w: linear.Convolution(w * t(A[:2, :4])[None]),
+    "Compose": lambda w: linear.Compose(linear.Difference(), linear.Matrix(w * t(A))),
+    "Function": lambda w: linear.Function(smooth, SHAPE),
+}
+# name: (the field, for a weight w; the function whose gradient it is)
+FIELDS = {
+    "LeastSquares": (lambda w: fields.LeastSquares(t(LABELS), t(A), w), lambda x, w: w * cp.sum_squares(x @ A.T - LABELS) / 2),
+    "Huber": (lambda w: fields.Huber(t(LABELS), t(A), w, 0.5), lambda x, w: w * cp.sum(cp.huber(x @ A.T - LABELS, 0.5)) / 2),
+    "Logistic": (
+        lambda w: fields.Logistic(t(LABELS), t(A), w),
+        lambda x, w: w * cp.sum(cp.logistic(x @ A.T) - cp.multiply(LABELS, x @ A.T)),
+    ),
+    "Gradient": (lambda w: fields.Gradient(softplus, 0.25), lambda x, w: cp.sum(cp.logistic(x))),
+    "Field": (lambda w: fields.Field(smooth, 3.0), None),
+    "Bilinear": (lambda w: fields.Bilinear(w * t(A[:2, :4])), None),
+}

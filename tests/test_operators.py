@@ -1,0 +1,130 @@
+"""One battery for every resolvent, linear operator and field."""
+
+import catalogue
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from catalogue import FIELDS, LINEAR, RESOLVENTS, SHAPE
+from problems import close, minimise, randn
+from torch.autograd import gradcheck
+
+from torchpds import fields, linear, prox
+
+STEP, WEIGHT = 0.8, 0.7
+
+
+def dot(a, b):
+    return (a * b).flatten(1).sum(1)
+
+
+def leaves(*values):
+    return [torch.as_tensor(value, dtype=torch.float64).requires_grad_() for value in values]
+
+
+def test_the_catalogue_is_whole():
+    for package, names in [(prox, RESOLVENTS), (linear, LINEAR), (fields, FIELDS)]:
+        assert set(package.__all__) - set(names) <= {"Prox", "Linear"}
+
+
+@pytest.mark.parametrize("name", RESOLVENTS)
+class TestResolvent:
+    def test_is_optimal(self, name):
+        (build, formula), v, x = RESOLVENTS[name], randn(3, *SHAPE), cp.Variable(SHAPE)
+        result = build(WEIGHT)(v, STEP)
+        if formula is None:
+            return close(result + STEP * WEIGHT * result @ torch.tensor(catalogue.SKEW).T, v)
+        f = formula(x, WEIGHT)
+        f, constraints = (cp.Constant(0), f) if isinstance(f, list) else (f, [])
+        close(result[1], minimise(STEP * f + cp.sum_squares(x - v[1].numpy()) / 2, x, constraints), 1e-4)
+        x.value = result[1].numpy()
+        if name not in ("Conjugate", "Resolvent"):
+            assert build(WEIGHT).value(result)[1] == pytest.approx(float(f.value))
+
+    def test_is_firmly_nonexpansive(self, name):
+        resolvent, (u, v) = RESOLVENTS[name][0](WEIGHT), randn(2, 200, *SHAPE) * randn(200, 1, 1)
+        move = resolvent(u, STEP) - resolvent(v, STEP)
+        assert (dot(move, move) <= dot(move, u - v) + 1e-12).all()
+
+    def test_has_the_right_gradients(self, name):
+        inputs = leaves(randn(2, *SHAPE), [[[STEP]], [[0.3]]], WEIGHT)
+        assert gradcheck(lambda v, step, w: RESOLVENTS[name][0](w)(v, step), inputs)
+
+    @pytest.mark.parametrize("level", [0.0, 1.0, STEP * WEIGHT])
+    @pytest.mark.parametrize("weight", [0.0, WEIGHT])
+    def test_has_finite_gradients_on_flat_input(self, name, level, weight):
+        v, step, w = inputs = leaves(torch.full((2, *SHAPE), level, dtype=torch.float64), STEP, weight)
+        x = RESOLVENTS[name][0](w)(v, step)
+        gradients = torch.autograd.grad(x, inputs, randn(*x.shape), materialize_grads=True)
+        assert all(value.isfinite().all() for value in (x, *gradients))
+
+
+@pytest.mark.parametrize("name", ["L1", "L2Norm", "L21", "Huber", "Hinge", "Nuclear", "TotalVariation"])
+def test_a_weight_of_zero_is_the_identity_even_at_zero(name):
+    (v,), direction = leaves(torch.zeros(2, *SHAPE)), randn(2, *SHAPE)
+    close(torch.autograd.grad(RESOLVENTS[name][0](0.0)(v, STEP), v, direction)[0], direction)
+
+
+def test_nuclear_gradients_are_right_at_repeated_singular_values():
+    assert gradcheck(lambda v, w: prox.Nuclear(w)(v, STEP), leaves(2 * torch.eye(3, 4)[None], 0.5))
+
+
+@pytest.mark.parametrize("start", [0.0, 0.5])
+def test_a_learned_weight_stays_nonnegative_and_can_grow(start):
+    resolvent, v = prox.L1(start, learn=True), 5 + torch.rand(1, 4)
+    assert resolvent.weight.item() == pytest.approx(start)
+    resolvent(v).sum().backward()
+    (raw,) = resolvent.parameters()
+    assert raw.grad != 0
+    for value in (-1e4, -1.0, 1e4):
+        raw.data.fill_(value)
+        assert 0 <= resolvent.weight < np.inf
+
+
+@pytest.mark.parametrize("name", LINEAR)
+class TestLinear:
+    def test_has_the_right_adjoint(self, name):
+        operator, x = LINEAR[name](WEIGHT), randn(3, *SHAPE)
+        y = torch.randn_like(operator(x))
+        close(dot(operator(x), y), dot(x, operator.adjoint(y)))
+
+    def test_bounds_its_norm_closely(self, name):
+        operator, basis = LINEAR[name](WEIGHT), torch.eye(12, dtype=torch.float64)
+        true = np.linalg.norm(operator(basis.reshape(12, *SHAPE)).flatten(1).numpy(), 2)
+        bound = operator.norm(randn(3, *SHAPE))
+        assert (true <= bound).all() and (bound <= 1.7 * true).all()
+
+    def test_has_the_right_gradients(self, name):
+        def both(x, w):
+            operator = LINEAR[name](w)
+            return operator.adjoint(operator(x)) * operator.norm(x).max()
+
+        assert gradcheck(both, leaves(randn(1, *SHAPE), WEIGHT), fast_mode=True)
+
+
+def test_a_norm_follows_a_learned_kernel():
+    operator, x = linear.Convolution(randn(2, 1, 3, 3), learn=True), randn(1, 1, 5, 5)
+    before = operator.norm(x)
+    operator.kernel.data *= 3
+    close(operator.norm(x), 3 * before)
+
+
+@pytest.mark.parametrize("name", FIELDS)
+class TestField:
+    def test_is_monotone_and_as_smooth_as_it_says(self, name):
+        field, (u, v) = FIELDS[name][0](WEIGHT), randn(2, 200, *SHAPE) * randn(200, 1, 1)
+        move, ell = field(u) - field(v), field.lipschitz(u)
+        assert (dot(move, move) <= ell**2 * dot(u - v, u - v) + 1e-12).all()
+        assert (dot(move, u - v) >= field.cocoercive * dot(move, move) / ell - 1e-12).all()
+
+    def test_has_the_right_gradients(self, name):
+        for x in (randn(2, *SHAPE), torch.zeros(2, *SHAPE)):
+            assert gradcheck(lambda x, w: FIELDS[name][0](w)(x), leaves(x, WEIGHT))
+
+
+@pytest.mark.parametrize("name", [name for name in FIELDS if FIELDS[name][1]])
+def test_a_field_is_the_gradient_of_its_formula(name):
+    (build, formula), x = FIELDS[name], cp.Variable(SHAPE)
+    x.value = randn(*SHAPE).numpy()
+    expected = formula(x, WEIGHT).grad[x].toarray().reshape(SHAPE, order="F")
+    close(build(WEIGHT)(torch.tensor(x.value)[None])[0], torch.tensor(expected))
