@@ -29,7 +29,7 @@ def compare(backend, points, dtype=torch.float64, given="positions", device="cpu
         results.append([x, *torch.autograd.grad(x, [*inputs.values(), *model.parameters()], probe)])
     tolerance = 1e-9 if dtype == torch.float64 else 2e-4
     torch.testing.assert_close(*results, rtol=tolerance, atol=tolerance)
-    assert results[0][0].any() and results[0][-1].any()
+    assert results[0][0].any() and results[0][1].any()
 
 
 TRITON_CASES = [

@@ -53,5 +53,5 @@ MODULES = LAYERS | OPERATORS
 def with_gradients(module, b, call=None):
     """The output, and the gradients of the input and the parameters."""
     b = b.detach().requires_grad_()
-    x = (call or module)(b)
+    x = (module if call is None else call)(b)
     return x, *torch.autograd.grad(x.sin().sum(), [b, *module.parameters()])

@@ -38,7 +38,7 @@ def test_padding_changes_no_result(model):
     for i, length in enumerate(lengths):
         close((x[i, :length], gradient[i, :length]), alone[i][:2])
         assert not x[i, length:].any() and not gradient[i, length:].any()
-    close(rest, [sum(parts) for parts in zip(*alone)][2:])
+    close(rest, [sum(parts) for parts in zip(*(result[2:] for result in alone))])
 
 
 def test_a_nan_under_weight_zero_is_missing(model):

@@ -3,6 +3,7 @@ import warnings
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from backends import TRITON_CASES, compare
@@ -53,6 +54,22 @@ def test_the_exact_prox_takes_tensors_on_a_gpu():
     close(exact(b.cuda()), exact(b).cuda())
 
 
+class WithoutDriver(torch.overrides.TorchFunctionMode):
+    """A few methods ask for CUDA's driver even on fake tensors, so they take another way."""
+
+    def __torch_function__(self, function, types, arguments=(), named=None):
+        if function.__name__ == "__invert__":
+            return torch.bitwise_not(*arguments)
+        if function.__name__ == "new_tensor":
+            return arguments[0].new_empty(np.shape(arguments[1]))
+        if function.__name__ == "__getitem__":
+            whole, index = arguments
+            if isinstance(index, torch.Tensor):
+                return torch.ops.aten.index(whole, [index])
+            return whole.new_empty(np.empty(whole.shape)[index].shape)
+        return function(*arguments, **named or {})
+
+
 def on_fake_gpu(module):
     """Module.to would swap real tensors for fake ones, which torch forbids."""
     named = [*module.named_parameters(), *module.named_buffers()]
@@ -64,7 +81,7 @@ def on_fake_gpu(module):
 @pytest.mark.parametrize("agents", [1, 3])
 def test_the_pytorch_path_leaves_no_tensor_on_the_cpu(agents, resolvent):
     model = pds.FusedLassoDenoiser(iterations=2, agents=agents, per_iteration=True, resolvent=resolvent)
-    with FakeTensorMode():
+    with FakeTensorMode(), WithoutDriver():
         b, lengths = torch.empty(2, 9, device="cuda"), torch.empty(2, dtype=int, device="cuda")
         for given in ({}, {"weight": b, "lengths": lengths}):
             assert on_fake_gpu(model)(b, **given).device.type == "cuda"
@@ -73,7 +90,7 @@ def test_the_pytorch_path_leaves_no_tensor_on_the_cpu(agents, resolvent):
 @pytest.mark.parametrize("name", RESOLVENTS)
 def test_a_resolvent_leaves_no_tensor_on_the_cpu(name):
     resolvent = RESOLVENTS[name][0](0.5)
-    with FakeTensorMode():
+    with FakeTensorMode(), WithoutDriver():
         assert on_fake_gpu(resolvent)(torch.empty(2, *SHAPE, device="cuda"), 0.5).is_cuda
 
 

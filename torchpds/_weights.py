@@ -18,6 +18,11 @@ def hold(module: nn.Module, name: str, value: object) -> None:
         setattr(module, name, held)
 
 
+def nothing(unused: Tensor) -> Tensor:
+    """Zero, which gives a zero gradient where DistributedDataParallel would wait for one."""
+    return unused.flatten()[:0].sum()
+
+
 class Weight(nn.Module):
     """A nonnegative weight: a fixed number, a tensor that passes gradients, or a parameter.
 
@@ -62,8 +67,7 @@ class Weight(nn.Module):
             return self.current(dtype)
         override = nonnegative(override, self.name)
         if self.learn and torch.is_grad_enabled() and self.raw.requires_grad:
-            # A zero gradient rather than none, which DistributedDataParallel would wait for.
-            return override + self.raw.flatten()[:0].sum().to(dtype)
+            return override + nothing(self.raw).to(dtype)
         return override
 
     def forward(self, like: Tensor, shape: Sequence[int] | None = None) -> Scalar:

@@ -56,7 +56,7 @@ class Batch(NamedTuple):
             weight = pad(weight.expand(-1, points), (0, -points % agents))
             weight = weight.unflatten(1, (-1, agents)).amax(1)
         norm = _Difference.largest(self.signal, self.lengths).reshape(-1, 1)
-        return weight.expand(-1, agents), norm.expand(-1, agents)
+        return weight.relu().expand(-1, agents), norm.expand(-1, agents)
 
     def problem(self, agents: int, exact: bool = False) -> Problem:
         """Point i belongs to agent i mod n, and each agent has an n-th of the penalties."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import Scalar, count, nonnegative, one_of, precisely
-from .._weights import Weight
+from .._weights import Weight, nothing
 from ..layer import UnrolledPDS
 from ..prox.chain import fused_lasso
 from ..steps import from_fractions
@@ -111,7 +111,8 @@ class FusedLassoDenoiser(nn.Module):
         backend = "torch" if exact else backends.choose(self.backend, b)
         if backend == "torch":
             x0 = batch.signal if start is None else start
-            return self.layer(batch.problem(self.agents, exact), x0).reshape(b.shape)
+            x = self.layer(batch.problem(self.agents, exact), x0).reshape(b.shape)
+            return x if self.iterations > 1 else x + nothing(batch.nu)  # nu acts from the second
         lipschitz, norms = batch.constants(self.agents)
         fractions = self.layer.fractions().to(b.device)
         gamma, eta, relaxation, _ = from_fractions(

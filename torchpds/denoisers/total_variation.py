@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from .. import fields, linear, prox, schemes
 from .._checks import Scalar, fitted, precisely, tensor
-from .._weights import Weight
+from .._weights import Weight, nothing
 from ..layer import UnrolledPDS
 from ..problem import Problem
 
@@ -63,7 +63,7 @@ class TotalVariationDenoiser(nn.Module):
         weight = weight.unsqueeze(-3) if weight.ndim > 2 else weight
         penalty = prox.L21(weight, dim=-3) if self.isotropic else prox.L1(weight)
         problem = Problem([], [(penalty, linear.Gradient())], [fields.LeastSquares(image)])
-        return self.layer(problem, image)
+        return self.layer(problem, image) + nothing(weight)  # which one iteration never reads
 
     def extra_repr(self) -> str:
         return f"isotropic={self.isotropic}"

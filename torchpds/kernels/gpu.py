@@ -80,10 +80,10 @@ def configure(points: int, agents: int, itemsize: int) -> tuple[int, dict[str, A
     """BLOCK, and the compiler's options."""
     block = max(128, triton.next_power_of_2(points))
     block = 0 if agents > 1 or block * itemsize > RESIDENT_BYTES else block
-    warps = max(4, block * itemsize // 512) if block else 8
+    warps = max(4, block // 128) if block else 8
     # One stage, since software pipelining must not move a load across a barrier.
     options = {"num_warps": warps, "num_stages": 1, "enable_fp_fusion": True}
-    return block, options | {"maxnreg": min(255, 2048 // warps)}
+    return block, options if block else options | {"maxnreg": 255}
 
 
 def run(call: Call, out: tuple[Tensor, ...]) -> None:

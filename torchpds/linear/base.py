@@ -37,11 +37,12 @@ def rounded_up(bound: Scalar, like: Tensor) -> Tensor:
 
 
 def largest(values: Scalar, like: Tensor) -> Scalar:
-    """The largest of the values that broadcast onto each sample of `like`."""
+    """The largest of the values that broadcast onto each sample of `like`. None is negative."""
     if not isinstance(values, Tensor):
         return values
     table = rows(values) if values.ndim == like.ndim else values.reshape(1, -1)
-    return table.amax(1).squeeze(0) if table.shape[1] else 0.0
+    # Zeros tie for the largest by accident, so relu gives them no gradient.
+    return table.amax(1).squeeze(0).relu() if table.shape[1] else 0.0
 
 
 class Identity(Linear):

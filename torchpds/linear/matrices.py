@@ -53,8 +53,8 @@ class Matrix(Linear):
             raise ValueError(f"A must be m × n, or dense and batch × m × n, not {self.shape}.")
         if self.sparse and not isinstance(A, nn.Parameter):
             A = A.to_sparse_coo().coalesce()
-            self.register_buffer("entries", A.indices())
-            A = A.values()
+            self.register_buffer("entries", A.indices().clone())  # views would stay sparse
+            A = A.values().clone()
         hold(self, "matrix", A)
 
     def _triplets(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
