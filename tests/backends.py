@@ -39,7 +39,15 @@ TRITON_CASES = [
     {"points": 1100, "iterations": 3, "batch": 1},  # tiled
     {"points": 19, "agents": 2, "iterations": 3, "batch": 1, "kappa": 0.5},
     {"points": 19, "agents": 2, "iterations": 2, "batch": 1, "graph": "sequential"},
-    {"points": 9, "agents": 2, "iterations": 2, "batch": 1, "graph": "star", "given": None, "dtype": torch.float32},
+    {
+        "points": 9,
+        "agents": 2,
+        "iterations": 2,
+        "batch": 1,
+        "graph": "star",
+        "given": None,
+        "dtype": torch.float32,
+    },
 ]
 
 if __name__ == "__main__":

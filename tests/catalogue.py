@@ -52,7 +52,10 @@ RESOLVENTS = {
     "L2Ball": (prox.L2Ball, lambda x, w: [cp.norm(x, "fro") <= w]),
     "LinfBall": (prox.LinfBall, lambda x, w: [cp.abs(x) <= w]),
     "Simplex": (prox.Simplex, lambda x, w: [x >= 0, cp.sum(x) == w]),
-    "HalfSpace": (lambda w: prox.HalfSpace(t(NORMAL), -9 * w), lambda x, w: [cp.sum(cp.multiply(NORMAL, x)) <= -9 * w]),
+    "HalfSpace": (
+        lambda w: prox.HalfSpace(t(NORMAL), -9 * w),
+        lambda x, w: [cp.sum(cp.multiply(NORMAL, x)) <= -9 * w],
+    ),
     "Affine": (lambda w: prox.Affine(t(A), w), lambda x, w: [x @ A.T == w]),
     "Shift": (lambda w: prox.Shift(prox.L1(), w), lambda x, w: l1(x - w)),
     "Scale": (lambda w: prox.Scale(prox.L1(2.0), w), lambda x, w: 2 * w * l1(x)),
@@ -81,8 +84,14 @@ LINEAR = {
 }
 # name: (the field, for a weight w; the function whose gradient it is)
 FIELDS = {
-    "LeastSquares": (lambda w: fields.LeastSquares(t(LABELS), t(A), w), lambda x, w: w * cp.sum_squares(x @ A.T - LABELS) / 2),
-    "Huber": (lambda w: fields.Huber(t(LABELS), t(A), w, 0.5), lambda x, w: w * cp.sum(cp.huber(x @ A.T - LABELS, 0.5)) / 2),
+    "LeastSquares": (
+        lambda w: fields.LeastSquares(t(LABELS), t(A), w),
+        lambda x, w: w * cp.sum_squares(x @ A.T - LABELS) / 2,
+    ),
+    "Huber": (
+        lambda w: fields.Huber(t(LABELS), t(A), w, 0.5),
+        lambda x, w: w * cp.sum(cp.huber(x @ A.T - LABELS, 0.5)) / 2,
+    ),
     "Logistic": (
         lambda w: fields.Logistic(t(LABELS), t(A), w),
         lambda x, w: w * cp.sum(cp.logistic(x @ A.T) - cp.multiply(LABELS, x @ A.T)),

@@ -18,7 +18,9 @@ def _rank(function, rank, size, folder, arguments):
     torch.set_num_threads(1)
     torch.manual_seed(0)
     store = dist.FileStore(str(folder / "store"), size)
-    dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=timedelta(seconds=60))
+    dist.init_process_group(
+        "gloo", store=store, rank=rank, world_size=size, timeout=timedelta(seconds=60)
+    )
     try:
         result = function(rank, *arguments)
         dist.barrier()  # leave only once the others have read everything
@@ -31,7 +33,10 @@ def outcomes(size, function, *arguments, abandon=()):
     """What `function(rank, *arguments)` returns or raises on each rank; None if it died."""
     with tempfile.TemporaryDirectory() as name:
         folder, deadline = Path(name), time.monotonic() + 120
-        team = [CONTEXT.Process(target=_rank, args=(function, rank, size, folder, arguments)) for rank in range(size)]
+        team = [
+            CONTEXT.Process(target=_rank, args=(function, rank, size, folder, arguments))
+            for rank in range(size)
+        ]
         for process in team:
             process.start()
         for rank, process in enumerate(team):

@@ -13,13 +13,17 @@ def _fresh():
 @pytest.mark.parametrize("name", MODULES)
 def test_it_compiles_to_one_graph(name):
     module, b = scrambled(MODULES[name](), 0.05).double(), randn(3, *SHAPE)
-    compiled = torch.compile(module, fullgraph=True, backend="eager" if name in OPERATORS else "aot_eager")
+    compiled = torch.compile(
+        module, fullgraph=True, backend="eager" if name in OPERATORS else "aot_eager"
+    )
     close(with_gradients(module, b, compiled), with_gradients(module, b))
 
 
 def test_inductor_compiles_round_the_kernel():
     module, b = denoiser().double(), randn(3, 20)
-    close(with_gradients(module, b, torch.compile(module, fullgraph=True)), with_gradients(module, b))
+    close(
+        with_gradients(module, b, torch.compile(module, fullgraph=True)), with_gradients(module, b)
+    )
 
 
 @pytest.mark.parametrize("name", LAYERS)

@@ -119,7 +119,15 @@ def test_printing_shows_what_matters():
 
 def test_importing_loads_nothing_heavy(python):
     loaded = python("-c", "import sys, torchpds; print(*sys.modules)").split()
-    heavy = {"numba", "triton", "pandas", "matplotlib", "tensorboard", "torch._dynamo", "torchpds.cgh"}
+    heavy = {
+        "numba",
+        "triton",
+        "pandas",
+        "matplotlib",
+        "tensorboard",
+        "torch._dynamo",
+        "torchpds.cgh",
+    }
     assert not heavy & set(loaded)
     assert Path(pds.__file__).with_name("py.typed").exists()
 

@@ -47,16 +47,24 @@ def unroll_every_scheme(rank):
         single.load_state_dict(layer.state_dict())
         with mock.patch.object(dist, "isend", wraps=dist.isend) as sent:
             solution = layer.run(own, x0)
-            gradients = torch.autograd.grad(solution.x.sin().sum() / network.size, [layer.raw, *leaves(own)])
+            gradients = torch.autograd.grad(
+                solution.x.sin().sum() / network.size, [layer.raw, *leaves(own)]
+            )
         expected = single.run(whole, x0)
-        close(gradients, torch.autograd.grad(expected.x.sin().sum(), [single.raw, *leaves(own)]), 1e-12)
+        close(
+            gradients,
+            torch.autograd.grad(expected.x.sin().sum(), [single.raw, *leaves(own)]),
+            1e-12,
+        )
         close((solution.x, solution.residual), (expected.x, expected.residual), 1e-12)
         for i in network.nodes:
             close(solution.nodes[i], expected.nodes[i], 1e-12)
         for k in network.composites:
             close(solution.duals[k], expected.duals[k], 1e-12)
         with torch.no_grad():
-            close(layer.run(own, x0, solution.state).x, single.run(whole, x0, expected.state).x, 1e-12)
+            close(
+                layer.run(own, x0, solution.state).x, single.run(whole, x0, expected.state).x, 1e-12
+            )
         messages = [call.args for call in sent.call_args_list]
         for field in whole.fields:
             assert not any(torch.equal(message, field.target) for message, _ in messages)
@@ -92,7 +100,10 @@ def solve_lasso(rank, folder, limit, agents=2, timeout=60):
     network, b = distributed.Network(schemes.star(agents + 1), timeout=timeout), randn(2, 20)
     whole = lasso_problem(b, nu=1.0, agents=agents)
     whole = pds.Problem([prox.L1(0.0), *whole.resolvents], whole.composites, whole.fields)
-    solution = distributed.solve(share_of(whole, network), b, network, tol=1e-9, max_iterations=limit, checkpoint=folder)
+    steps = pds.Steps(0.1, 0.8, 0.65, 0.3)
+    solution = distributed.solve(
+        share_of(whole, network), b, network, steps, 1e-9, limit, checkpoint=folder
+    )
     return solution.x, solution.iterations, bool(solution.converged.all())
 
 

@@ -33,7 +33,9 @@ def test_missing_points_reach_the_least_objective(mu):
 
 
 def test_its_first_and_second_derivatives_are_right():
-    inputs = [v.requires_grad_() for v in (randn(2, 12), 0.5 + rand(2, 12), rand(12) / 3, rand(2, 11))]
+    inputs = [
+        v.requires_grad_() for v in (randn(2, 12), 0.5 + rand(2, 12), rand(12) / 3, rand(2, 11))
+    ]
 
     def exact(b, weight, mu, nu):
         return prox.FusedLasso(mu, nu)(b, 1.0, weight)

@@ -80,7 +80,9 @@ def on_fake_gpu(module):
 @pytest.mark.parametrize("resolvent", ["split", "exact"])
 @pytest.mark.parametrize("agents", [1, 3])
 def test_the_pytorch_path_leaves_no_tensor_on_the_cpu(agents, resolvent):
-    model = pds.FusedLassoDenoiser(iterations=2, agents=agents, per_iteration=True, resolvent=resolvent)
+    model = pds.FusedLassoDenoiser(
+        iterations=2, agents=agents, per_iteration=True, resolvent=resolvent
+    )
     with FakeTensorMode(), WithoutDriver():
         b, lengths = torch.empty(2, 9, device="cuda"), torch.empty(2, dtype=int, device="cuda")
         for given in ({}, {"weight": b, "lengths": lengths}):
@@ -97,7 +99,9 @@ def test_a_resolvent_leaves_no_tensor_on_the_cpu(name):
 @pytest.mark.parametrize("failure", ["disagrees", "raises"])
 def test_a_failed_check_warns_once_and_falls_back(monkeypatch, failure):
     monkeypatch.setattr(backends, "_triton_obstacle", lambda device: "")
-    monkeypatch.setattr(backends, "_compare", lambda _: failure if failure == "disagrees" else 1 / 0)
+    monkeypatch.setattr(
+        backends, "_compare", lambda _: failure if failure == "disagrees" else 1 / 0
+    )
     backends._verdict.cache_clear()
     with warnings.catch_warnings(record=True, action="always") as caught:
         assert not any(backends._triton_works(torch.device("cuda", 7)) for _ in range(2))

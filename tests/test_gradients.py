@@ -13,7 +13,9 @@ def lasso_inputs():
 
 def kept_for_backward(function):
     sizes = []
-    with torch.autograd.graph.saved_tensors_hooks(lambda v: sizes.append(v.numel()) or v, lambda v: v):
+    with torch.autograd.graph.saved_tensors_hooks(
+        lambda v: sizes.append(v.numel()) or v, lambda v: v
+    ):
         function()
     return sum(sizes)
 
@@ -68,7 +70,9 @@ def test_implicit_gradients_say_what_they_cannot_do():
     b = randn(1, 24).requires_grad_()
     with pytest.warns(pds.ConvergenceWarning, match="assumes a fixed point"):
         pds.UnrolledPDS(schemes.complete(2), 2, gradient="implicit")(lasso_problem(b), b)
-    (first,) = torch.autograd.grad(pds.solve(lasso_problem(b), b).x.square().sum(), b, create_graph=True)
+    (first,) = torch.autograd.grad(
+        pds.solve(lasso_problem(b), b).x.square().sum(), b, create_graph=True
+    )
     with pytest.raises(NotImplementedError, match="no second derivative"):
         first.sum().backward()
     with pytest.raises(NotImplementedError, match="vmap"):

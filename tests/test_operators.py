@@ -36,7 +36,11 @@ class TestResolvent:
             return close(result + STEP * WEIGHT * result @ torch.tensor(catalogue.SKEW).T, v)
         f = formula(x, WEIGHT)
         f, constraints = (cp.Constant(0), f) if isinstance(f, list) else (f, [])
-        close(result[1], minimise(STEP * f + cp.sum_squares(x - v[1].numpy()) / 2, x, constraints), 1e-4)
+        close(
+            result[1],
+            minimise(STEP * f + cp.sum_squares(x - v[1].numpy()) / 2, x, constraints),
+            1e-4,
+        )
         x.value = result[1].numpy()
         if name not in ("Conjugate", "Resolvent"):
             assert build(WEIGHT).value(result)[1] == pytest.approx(float(f.value))
@@ -53,13 +57,17 @@ class TestResolvent:
     @pytest.mark.parametrize("level", [0.0, 1.0, STEP * WEIGHT])
     @pytest.mark.parametrize("weight", [0.0, WEIGHT])
     def test_has_finite_gradients_on_flat_input(self, name, level, weight):
-        v, step, w = inputs = leaves(torch.full((2, *SHAPE), level, dtype=torch.float64), STEP, weight)
+        v, step, w = inputs = leaves(
+            torch.full((2, *SHAPE), level, dtype=torch.float64), STEP, weight
+        )
         x = RESOLVENTS[name][0](w)(v, step)
         gradients = torch.autograd.grad(x, inputs, randn(*x.shape), materialize_grads=True)
         assert all(value.isfinite().all() for value in (x, *gradients))
 
 
-@pytest.mark.parametrize("name", ["L1", "L2Norm", "L21", "Huber", "Hinge", "Nuclear", "TotalVariation"])
+@pytest.mark.parametrize(
+    "name", ["L1", "L2Norm", "L21", "Huber", "Hinge", "Nuclear", "TotalVariation"]
+)
 def test_a_weight_of_zero_is_the_identity_even_at_zero(name):
     (v,), direction = leaves(torch.zeros(2, *SHAPE)), randn(2, *SHAPE)
     close(torch.autograd.grad(RESOLVENTS[name][0](0.0)(v, STEP), v, direction)[0], direction)

@@ -47,10 +47,14 @@ def test_every_scheme_reaches_the_minimiser(name):
 def test_it_picks_the_ring_for_a_game():
     A = randn(4, 6)
     strategies = prox.Blocks([prox.Simplex(), prox.Simplex()], [4, 6])
-    solution = pds.solve(pds.Problem([strategies], [], [fields.Bilinear(A)]), randn(1, 10), tol=1e-9)
+    solution = pds.solve(
+        pds.Problem([strategies], [], [fields.Bilinear(A)]), randn(1, 10), tol=1e-9
+    )
     u, v = solution.x[0].split([4, 6])
     bounds = [(0, None)] * 4 + [(None, None)]
-    program = linprog([0, 0, 0, 0, 1], np.c_[A.T, -np.ones(6)], np.zeros(6), [[1, 1, 1, 1, 0]], [1], bounds)
+    program = linprog(
+        [0, 0, 0, 0, 1], np.c_[A.T, -np.ones(6)], np.zeros(6), [[1, 1, 1, 1, 0]], [1], bounds
+    )
     assert float(u @ A @ v) == pytest.approx(program.fun, abs=1e-6)
 
 

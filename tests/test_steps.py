@@ -36,9 +36,32 @@ def test_a_scheme_names_the_check_that_it_fails(change, message):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: pds.Scheme(PATH["M"], [[0, 0, ], [1, 0]], [0.5, np.nan]), "finite"),
-        (lambda: pds.Scheme(schemes.star(3).M, [[0, 0, 0], [1, 0, 0], [0, -0.4, 0]], [0.5, 0.3, 0.2]), "trace"),
-        (lambda: pds.Scheme(schemes.star(3).M, [[0, 0, 0], [1, 0, 0], [1, -0.6, 0]], [1, 0.2, 0.2]), "admits no step"),
+        (
+            lambda: pds.Scheme(
+                PATH["M"],
+                [
+                    [
+                        0,
+                        0,
+                    ],
+                    [1, 0],
+                ],
+                [0.5, np.nan],
+            ),
+            "finite",
+        ),
+        (
+            lambda: pds.Scheme(
+                schemes.star(3).M, [[0, 0, 0], [1, 0, 0], [0, -0.4, 0]], [0.5, 0.3, 0.2]
+            ),
+            "trace",
+        ),
+        (
+            lambda: pds.Scheme(
+                schemes.star(3).M, [[0, 0, 0], [1, 0, 0], [1, -0.6, 0]], [1, 0.2, 0.2]
+            ),
+            "admits no step",
+        ),
         (lambda: schemes.ring(2, 1, 1), "at least 3"),
         (lambda: schemes.complete(3, kappa=-1), "kappa"),
         (lambda: schemes.tree([(0, 1), (2, 3)]), "tree"),
@@ -87,7 +110,9 @@ def test_a_solution_stays_a_solution_under_random_steps(name):
     close(layer.run(problem, x0, solution.state).x, solution.x, 1e-9)
 
 
-@pytest.mark.parametrize(("n", "alpha", "limit"), [(3, 0.1, 0.1), (4, 0.5, 0.3672), (6, 0.9, 0.5071)])
+@pytest.mark.parametrize(
+    ("n", "alpha", "limit"), [(3, 0.1, 0.1), (4, 0.5, 0.3672), (6, 0.9, 0.5071)]
+)
 def test_the_ring_has_its_true_step_bound(n, alpha, limit):
     problem, x0 = pds.Problem(fields=[fields.Bilinear(torch.ones(1, 1))]), randn(1, 2)
 
@@ -150,5 +175,8 @@ def test_a_sample_does_not_depend_on_its_batch_mates():
 
 def test_a_warm_start_continues_the_iteration():
     b = randn(2, 9)
-    problem, (half, whole) = lasso_problem(b), (pds.UnrolledPDS(schemes.star(3), k) for k in (5, 10))
+    problem, (half, whole) = (
+        lasso_problem(b),
+        (pds.UnrolledPDS(schemes.star(3), k) for k in (5, 10)),
+    )
     close(half.run(problem, b, half.run(problem, b).state).x, whole(problem, b))

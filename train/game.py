@@ -50,7 +50,8 @@ def main() -> None:
     habits = torch.randn(128, ROWS + COLUMNS) / 2
     observed = pds.solve(game(payoffs, habits), habits).x
     guess, losses = torch.nn.Parameter(torch.randn(ROWS, COLUMNS) / 10), []
-    layer = pds.UnrolledPDS(schemes.ring(3, 0, 1, cocoercive=False), iterations=40)
+    layer = pds.UnrolledPDS(schemes.ring(3, 0, 1, cocoercive=False), iterations=60)
+    layer.reset_parameters(alpha=0.5, gamma=0.9)
     optimiser = torch.optim.Adam([guess, *layer.parameters()], 0.05)
     for _ in range(options.steps):
         optimiser.zero_grad()

@@ -14,7 +14,17 @@ from tqdm import trange
 
 import torchpds as pds
 
-TRAINING = ["astronaut", "brick", "chelsea", "grass", "gravel", "immunohistochemistry", "moon", "rocket", "text"]
+TRAINING = [
+    "astronaut",
+    "brick",
+    "chelsea",
+    "grass",
+    "gravel",
+    "immunohistochemistry",
+    "moon",
+    "rocket",
+    "text",
+]
 UNSEEN = ["camera", "coffee", "coins"]
 NOISE, PATCH, BATCH = 0.1, 48, 12
 
@@ -24,7 +34,9 @@ class Adaptive(nn.Module):
         super().__init__()
         self.network = nn.Sequential()
         for channels, dilation in [(1, 1), (width, 1), (width, 2), (width, 3), (width, 1)]:
-            self.network.extend([nn.Conv2d(channels, width, 3, padding=dilation, dilation=dilation), nn.ReLU()])
+            self.network.extend(
+                [nn.Conv2d(channels, width, 3, padding=dilation, dilation=dilation), nn.ReLU()]
+            )
         self.network.append(nn.Conv2d(width, 1, 1))
         self.denoiser = pds.TotalVariationDenoiser(iterations=30, learn_weight=False)
 
@@ -42,25 +54,33 @@ def photograph(name: str, size: int | None = None) -> Tensor:
 
 
 def patch(image: Tensor) -> Tensor:
-    top, left, turns = (int(torch.randint(n, ())) for n in (*np.subtract(image.shape[2:], PATCH), 4))
+    top, left, turns = (
+        int(torch.randint(n, ())) for n in (*np.subtract(image.shape[2:], PATCH), 4)
+    )
     return image[..., top : top + PATCH, left : left + PATCH].rot90(turns, (2, 3))
 
 
 @torch.no_grad()
 def psnr(model: nn.Module, pairs: list[tuple[Tensor, Tensor]]) -> float:
-    return float(np.mean([-10 * (model(noisy) - clean).square().mean().log10() for noisy, clean in pairs]))
+    return float(
+        np.mean([-10 * (model(noisy) - clean).square().mean().log10() for noisy, clean in pairs])
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=1500, help="of the optimiser")
     parser.add_argument("--size", type=int, help="crop the unseen pictures to this")
-    parser.add_argument("--out", type=Path, default=Path(time.strftime("runs/images-%Y%m%d-%H%M%S")))
+    parser.add_argument(
+        "--out", type=Path, default=Path(time.strftime("runs/images-%Y%m%d-%H%M%S"))
+    )
     options = parser.parse_args()
     torch.manual_seed(0)
     torch.set_flush_denormal(True)
     pictures, model = [photograph(name) for name in TRAINING], Adaptive()
-    unseen = [(x + NOISE * torch.randn_like(x), x) for x in (photograph(n, options.size) for n in UNSEEN)]
+    unseen = [
+        (x + NOISE * torch.randn_like(x), x) for x in (photograph(n, options.size) for n in UNSEEN)
+    ]
     optimiser = torch.optim.Adam([{"params": part.parameters()} for part in model.children()])
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, [3e-3, 2e-2], options.steps)
     with SummaryWriter(options.out) as writer:
@@ -75,7 +95,9 @@ def main() -> None:
             writer.add_scalar("loss/train", loss.item(), step)
             if step % 100 == 0 or step == options.steps - 1:
                 maps = (model.weights(noisy) / (3 * NOISE)).clamp_max(1)
-                writer.add_images("clean, noisy, weight map", torch.cat([clean, noisy.clamp(0, 1), maps], 2), step)
+                writer.add_images(
+                    "clean, noisy, weight map", torch.cat([clean, noisy.clamp(0, 1), maps], 2), step
+                )
     torch.save(model.state_dict(), options.out / "state_dict.pt")
 
     # The scalar weight has an advantage: it is chosen on the very pictures that score it.
@@ -86,7 +108,12 @@ def main() -> None:
 
     noisy = unseen[0][0]
     with torch.no_grad():
-        panels = {"noisy": noisy, "best scalar weight": best(noisy), "predicted map": model(noisy), "the map": model.weights(noisy) / (3 * NOISE)}
+        panels = {
+            "noisy": noisy,
+            "best scalar weight": best(noisy),
+            "predicted map": model(noisy),
+            "the map": model.weights(noisy) / (3 * NOISE),
+        }
     figure, axes = plt.subplots(1, 4, figsize=(16, 4.3), layout="constrained")
     for plot, (title, image) in zip(axes, panels.items()):
         plot.imshow(image[0, 0], cmap="gray", vmin=0, vmax=1)

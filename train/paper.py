@@ -31,7 +31,9 @@ def reference(b: Tensor) -> Tensor:
 
 def learn(steps: int) -> pds.UnrolledPDS:
     """Steps for the first iterations, learned on simulated signals."""
-    model = pds.FusedLassoDenoiser(MU, NU, LEARNED, AGENTS, per_iteration=True, learn_penalties=False)
+    model = pds.FusedLassoDenoiser(
+        MU, NU, LEARNED, AGENTS, per_iteration=True, learn_penalties=False
+    )
     optimiser = torch.optim.Adam(model.parameters(), 0.1)
     for step in range(steps):
         noisy = simulate(8, seed=step + 1)[0]
@@ -44,12 +46,16 @@ def learn(steps: int) -> pds.UnrolledPDS:
 
 
 @torch.inference_mode()
-def trace(problem: pds.Problem, scheme: pds.Scheme, schedule: list[pds.Steps], x0: Tensor, exact: Tensor) -> Any:
+def trace(
+    problem: pds.Problem, scheme: pds.Scheme, schedule: list[pds.Steps], x0: Tensor, exact: Tensor
+) -> Any:
     """The worst node's relative error at each iteration, the seconds so far, and the last x."""
     errors, times, result, began = [], [], None, time.perf_counter()
     for t, steps in enumerate(schedule):
         if result is None or steps is not schedule[t - 1]:  # start, or relocate
-            result = pds.UnrolledPDS(scheme, 1, steps=steps).run(problem, x0, result and result.state)
+            result = pds.UnrolledPDS(scheme, 1, steps=steps).run(
+                problem, x0, result and result.state
+            )
         else:
             result = pds.step(problem, scheme, steps, result.state)
         errors.append((torch.stack(result.nodes) - exact).norm(dim=2).amax(0) / exact.norm())
@@ -73,7 +79,9 @@ def main() -> None:
         [(prox.L1(NU / AGENTS), linear.Difference())] * AGENTS,
         [fields.LeastSquares(b, weight=(owner == k).double()) for k in range(AGENTS)],
     )
-    figure, axes = plt.subplot_mosaic([[*BASE], ["iterations", "seconds", "fit", "fit"]], figsize=(14, 7), layout="constrained")
+    figure, axes = plt.subplot_mosaic(
+        [[*BASE], ["iterations", "seconds", "fit", "fit"]], figsize=(14, 7), layout="constrained"
+    )
 
     # The whole sweep is one batch, with steps for each sample.
     scheme, count = schemes.complete(AGENTS + 1), options.iterations
@@ -86,21 +94,25 @@ def main() -> None:
         axes[name].set(title=f"{name}, complete graph", xlabel="iterations")
         print(f"{name} = {fractions[name]}: error {curve[-1]:.1e}")
 
-    runs = {name: (s := graph(AGENTS + 1), [pds.paper_steps(problem, s, x0)], x0) for name, graph in GRAPHS.items()}
-    runs["complete, learned steps"] = scheme, learn(options.steps).steps(problem, x0), b[None]
-    for name, (scheme, schedule, start) in runs.items():
-        schedule = (schedule + schedule[-1:] * count)[:count]  # run on with the last steps
-        errors, seconds, x = trace(problem, scheme, schedule, start, exact)
+    runs: dict[str, Any] = {name: (graph(AGENTS + 1), []) for name, graph in GRAPHS.items()}
+    runs[f"complete, first {LEARNED} learned"] = scheme, learn(options.steps).steps(problem, x0)
+    for name, (scheme, learned) in runs.items():
+        schedule = (learned + [pds.paper_steps(problem, scheme, x0)] * count)[:count]
+        errors, seconds, x = trace(problem, scheme, schedule, x0, exact)
         axes["iterations"].semilogy(errors, label=name)
         axes["seconds"].semilogy(seconds, errors, label=name)
-        print(f"{name}: error {errors[:LEARNED][-1, 0]:.1e} early, {errors[-1, 0]:.1e} after {seconds[-1]:.1f} s")
+        early, last = errors[:LEARNED][-1, 0], errors[-1, 0]
+        print(f"{name}: error {early:.1e} at {LEARNED}, {last:.1e} at {count}, {seconds[-1]:.1f} s")
         if name == "complete":
             axes["fit"].plot(b, ".", color="0.7", ms=3, label="data")
             axes["fit"].plot(exact, lw=3, label="CVXPY")
             axes["fit"].plot(x, lw=1, label="complete graph")
     for name, plot in axes.items():
         plot.legend()
-        plot.set(xlabel=plot.get_xlabel() or name.replace("fit", "probe"), ylabel="log ratio" if name == "fit" else "relative error")
+        plot.set(
+            xlabel=plot.get_xlabel() or name.replace("fit", "probe"),
+            ylabel="log ratio" if name == "fit" else "relative error",
+        )
     options.out.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.out, dpi=80)
     print("Wrote", options.out)

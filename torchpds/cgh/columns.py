@@ -69,7 +69,7 @@ def _by_position(table: Table, kinds: dict[int, str]) -> dict[str, int]:
     roles, order = {}, ["position", "chromosome", "sample"]
     if len(keys) > 2 and kinds[keys[-1]] == kinds[keys[-2]] == "whole":
         (starts, _), (ends, _) = _sample(table, keys[-2]), _sample(table, keys[-1])
-        if (ends >= starts).all() and len(set(starts)) > len(set(ends)) / 2:
+        if (ends >= starts).all() and len(set(starts)) > 0.8 * len(set(ends)):
             order.insert(0, "end")
     if keys and kinds[keys[-1]] == "text":
         order.remove("position")

@@ -9,12 +9,13 @@ _USUAL = {
     "loc bp coordinate physicalposition begin positionbp poskb positionkb",
     "end": "end chromend endpos endposition stop locend",
     "value": "log2 log2ratio logratio log2r logr lrr logrratio log2copyratio log2fc logfc ratio "
-    "value signal segmean b",
+    "value signal segmean",
     "weight": "weight weights wt",
     "depth": "depth coverage reads readcount readdepth",
     "id": "id",
     "other": "index idx row rownames unnamed0 n no number i probe probeid clone name gene gc rmask "
-    "spread baf pvalue count counts strand agent bin fitted inputfitted call nummark width length time",
+    "spread baf pvalue count counts strand agent bin fitted inputfitted call nummark "
+    "solution width length time",
 }
 _ROLES = {name: role for role, names in _USUAL.items() for name in names.split()}
 

@@ -63,7 +63,9 @@ def segment(profiles: Profiles, fitted: Any, threshold: float = 0.15) -> pd.Data
     means = np.add.reduceat(chains.value, first) / counts
     noise = chains.noise()[chain]
     slack = 2 * noise / np.sqrt(counts)
-    heights = np.where(abs(means) >= threshold, means, fitted[first].clip(means - slack, means + slack))
+    heights = np.where(
+        abs(means) >= threshold, means, fitted[first].clip(means - slack, means + slack)
+    )
     side = np.sign(heights).astype(int) * (abs(heights) >= threshold)
     run = np.cumsum(np.append(False, (np.diff(side) != 0) | (np.diff(chain) != 0)))
     sums, sizes = np.bincount(run, means * counts)[run], np.bincount(run, counts)[run]

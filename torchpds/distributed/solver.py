@@ -41,13 +41,13 @@ def solve(
     """
     tol, limit = float(nonnegative(tol, "tol")), count(max_iterations, "max_iterations")
     every, layer = count(check_every, "check_every"), DistributedPDS(network, 1, steps)
-    if steps is None:
-        layer.reset_parameters(gamma=0.05)
 
     @torch.no_grad()
     def run(x0: Tensor) -> tuple[Iterate, int, Tensor]:
         options = {"tol, max_iterations and check_every": (tol, limit, every)}
         joint = Joint(problem, network, x0, options | {"use of a checkpoint": bool(checkpoint)})
+        if steps is None:  # a small γ leaves room for the ηₖ
+            layer.reset_parameters(gamma=0.05 if joint.composites and joint.fields else 0.6)
         schedule, lipschitz = layer._schedule(x0, joint)
         shared = joint.share(schedule[0])
         saved = Checkpoints(checkpoint, joint)

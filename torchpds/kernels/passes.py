@@ -20,12 +20,42 @@ from typing import Any
 
 from .jit import inner
 from .layout import (
-    CAPACITY, CARRY, COLUMNS, D_MU, D_NU, D_SIGNAL, D_WEIGHT, EDGE, LINK, MU, NU, OFFSET, OWNER,
-    PULL, RESULT, SCALE, SHARE, SIGNAL, WEIGHT, WORK,
+    CAPACITY,
+    CARRY,
+    COLUMNS,
+    D_MU,
+    D_NU,
+    D_SIGNAL,
+    D_WEIGHT,
+    EDGE,
+    LINK,
+    MU,
+    NU,
+    OFFSET,
+    OWNER,
+    PULL,
+    RESULT,
+    SCALE,
+    SHARE,
+    SIGNAL,
+    WEIGHT,
+    WORK,
 )  # fmt: skip
 from .simd import (
-    WIDTH, Block, Pointer, barrier, clip, load, magnitude, read, signed, store, total, where,
-    write, zeros,
+    WIDTH,
+    Block,
+    Pointer,
+    barrier,
+    clip,
+    load,
+    magnitude,
+    read,
+    signed,
+    store,
+    total,
+    where,
+    write,
+    zeros,
 )  # fmt: skip
 
 

@@ -10,8 +10,19 @@ from .jit import inner
 from .layout import D_MU, D_NU, D_SIGNAL, D_WEIGHT, EDGE, MU, NU, OWNER, RESULT, SIGNAL, WEIGHT
 from .passes import advance, clear, retreat
 from .simd import (
-    WIDTH, Pointer, barrier, between, load, load_between, read, store, store_between, total,
-    where, write, zeros,
+    WIDTH,
+    Pointer,
+    barrier,
+    between,
+    load,
+    load_between,
+    read,
+    store,
+    store_between,
+    total,
+    where,
+    write,
+    zeros,
 )  # fmt: skip
 
 

@@ -15,8 +15,20 @@ from .jit import inner
 from .layout import D_MU, D_NU, D_SIGNAL, D_WEIGHT, MU, NU, RESULT, SCALE, SIGNAL, WEIGHT
 from .passes import add
 from .simd import (
-    WIDTH, Pointer, clip, following, load, magnitude, preceding, read, signed, store, total,
-    where, write, zeros,
+    WIDTH,
+    Pointer,
+    clip,
+    following,
+    load,
+    magnitude,
+    preceding,
+    read,
+    signed,
+    store,
+    total,
+    where,
+    write,
+    zeros,
 )  # fmt: skip
 
 

@@ -1,0 +1,117 @@
+import gzip
+import io
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from torchpds import cgh
+from torchpds.cgh import source
+
+VALUES = [0.25, -0.5, 1.125, -0.75, 0.5, 0.375]
+ROWS = [f"tumeur é,{7 + i // 3},{1000 * (1 + i % 3)},{value}" for i, value in enumerate(VALUES)]
+HEADER = "sample,chromosome,position,logratio"
+CLEAN = "\n".join([HEADER, *ROWS, ""])
+SEMICOLONS = CLEAN.replace(",", ";")
+QUOTED = re.sub(r"[^,\n]+", r'"\g<0>"', CLEAN)
+AS_SAVED = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "Windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "decimal commas": SEMICOLONS.replace(".", ","),
+    "spaces": QUOTED.replace(",", "   "),
+    "typeset minus": CLEAN.replace("-", "−"),
+    "title and comments": "Array CGH, 2024\n\n# by R\ntrack name=x\n" + CLEAN + "# end\n",
+    "blank rows": CLEAN.replace("\n", "\n\n,,,\n"),
+    "quotes": QUOTED,
+    "R's row names": "\n".join([HEADER, *(f'"{i + 1}",{row}' for i, row in enumerate(ROWS))]),
+    "an index": "\n".join([f",{HEADER}", *(f"{i},{row}" for i, row in enumerate(ROWS))]),
+    "no header": "\n".join(ROWS),
+    "other names": CLEAN.replace(HEADER, "Sample ID,CHROM,Pos (bp),Log2 Ratio"),
+    "chr7 and 7": CLEAN.replace(",7,1", ",chr7,1"),
+    "unsorted": "\n".join([HEADER, *(ROWS[i] for i in (2, 5, 0, 4, 1, 3))]),
+    "missing values": CLEAN
+    + "".join(f"tumeur é,7,1500,{na}\n" for na in ("NA", "", "#N/A", "nan")),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def run(contents, *values, **names):
+        path = tmp_path / "probes.txt"
+        path.write_bytes(contents if isinstance(contents, bytes) else contents.encode())
+        return cgh.read(path, values, **names)
+
+    return run
+
+
+@pytest.mark.parametrize("form", AS_SAVED)
+def test_a_file_as_people_save_it_reads_like_a_clean_one(read, form):
+    profiles = read(AS_SAVED[form])
+    assert profiles.chains.value.tolist() == VALUES
+    assert profiles.chains.start.tolist() == [1000, 2000, 3000] * 2
+    assert profiles.chains.sizes.tolist() == [3, 3] and set(profiles.samples) == {"tumeur é"}
+
+
+@pytest.mark.parametrize("form", ["plain", "header", "decimal commas", "npy", "bedGraph"])
+def test_one_signal(read, form):
+    array, column = io.BytesIO(), "\n".join(map(str, VALUES))
+    np.save(array, VALUES)
+    bins = (f"chr1\t{10 * i}\t{10 * i + 10}\t{value}\n" for i, value in enumerate(VALUES))
+    forms = {
+        "plain": column,
+        "header": "y\n" + column,
+        "decimal commas": column.replace(".", ","),
+        "npy": array.getvalue(),
+        "bedGraph": "track type=bedGraph\n" + "".join(bins),
+    }
+    assert read(forms[form]).chains.value.tolist() == VALUES
+
+
+def test_standard_input(monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(AS_SAVED["gzip"])))
+    assert cgh.read("-").chains.value.tolist() == VALUES
+
+
+def test_a_wide_table_has_a_sample_in_each_column(read):
+    table = "index,position,depth,A,B\n1,10,30.5,0.5,-0.25\n2,20,31.5,-0.5,0.75\n"
+    assert read(table).samples.tolist() == ["A", "B"]
+    assert read(table).chains.value.tolist() == [0.5, -0.5, -0.25, 0.75]
+    assert read(table, "b").chains.value.tolist() == [-0.25, 0.75]
+
+
+@pytest.mark.parametrize(
+    "contents, message",
+    [
+        ("# note\n\n" + CLEAN.replace("1.125", "1.1.25"), "line 6: '1.1.25'"),
+        ("log2,logratio\n0.5,0.25\n", "--column: log2, logratio"),
+        ("index,position,depth\n1,10,30.5\n2,20,31.5\n", "cannot tell"),
+        ("log2,weight\n0.5,1\n0.5,-1\n", "line 3.*negative"),
+        ("log2\nNA\n", "no observed"),
+        ("", "no data"),
+        (b"PK\x03\x04", "workbook"),
+        (AS_SAVED["gzip"][:-9], "cut short"),
+    ],
+)
+def test_a_bad_file_is_refused_with_its_cause(read, contents, message):
+    with pytest.raises(ValueError, match=message):
+        read(contents)
+
+
+def test_the_size_limit_counts_after_decompression(read, monkeypatch):
+    monkeypatch.setattr(source, "LIMIT", 1000)
+    with pytest.raises(ValueError, match="larger than the limit"):
+        read(gzip.compress(b"0.5\n" * 300))
+
+
+@pytest.mark.parametrize(
+    "name, samples, rows",
+    [("gbm.csv", 1, 990), ("coriell.csv", 2, 2271), ("bladder.csv.gz", 43, 2215)],
+)
+def test_public_files(data, name, samples, rows):
+    profiles = cgh.read(Path(data, name))
+    assert profiles.source.shape == (samples, rows) and len(set(profiles.samples)) == samples

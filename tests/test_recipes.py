@@ -1,0 +1,90 @@
+"""Runs each recipe small, and every code block of the manual."""
+
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from problems import cvxpy_lasso
+
+from torchpds.training import simulate
+
+ROOT = Path(__file__).parents[1]
+TORCHRUN = ["-m", "torch.distributed.run", "--standalone", "--nproc-per-node"]
+
+
+@pytest.fixture
+def recipe(tmp_path, monkeypatch, capsys):
+    """Runs a recipe, checks for its picture, and returns the first number after each colon."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "train" / name), run_name="__main__")
+        output = capsys.readouterr().out
+        assert Path(output.split()[-1]).read_bytes().startswith(b"\x89PNG")
+        return {
+            key: float(value) for key, value in re.findall(r"(.+): (?:error )?([\d.e+-]+)", output)
+        }
+
+    yield run
+    torch.set_default_dtype(torch.float32)
+    torch.set_flush_denormal(False)
+
+
+def test_paper(recipe):
+    errors = recipe("paper.py", "--iterations", 40, "--steps", 2)
+    assert len(errors) == 16 and errors["relaxation = 0.9"] < errors["relaxation = 0.1"]
+    assert errors["complete"] == errors["gamma = 0.1"] < errors["star"]
+
+
+def test_game(recipe):
+    figures = recipe("game.py", "--steps", 40)
+    assert figures["value"] == pytest.approx(figures["linear program"], abs=1e-6)
+    assert figures["payoff error"] < 0.3
+
+
+def test_images(recipe):
+    figures = recipe("images.py", "--steps", 4, "--size", 24)
+    assert len(figures) == 2 and min(figures.values()) > 22  # the noisy pictures have 20 dB
+
+
+def test_decentralized_on_gbm(python, data, tmp_path):
+    options = ["--data", data / "gbm_experiment.csv", "--mu", 0.01, "--nu", 5, "--out", "fit.csv"]
+    python(*TORCHRUN, 3, "--", ROOT / "train/decentralized.py", *options, cwd=tmp_path)
+    fit = pd.read_csv(tmp_path / "fit.csv")
+    np.testing.assert_allclose(fit["fitted"], fit["solution"], rtol=0, atol=1e-6)
+
+
+def test_decentralized_with_a_file_for_each_rank(python, tmp_path):
+    table = pd.DataFrame({"position": 10 * np.arange(60), "log2": simulate(1, 60)[0][0].double()})
+    for rank, part in table.groupby(np.arange(60) % 5 < 2):
+        part.to_csv(tmp_path / f"{rank:d}.csv", index=False)
+    options = ["--data", "{rank}.csv", "--nu", 1, "--graph", "ring", "--out", "fit.csv"]
+    python(*TORCHRUN, 2, "--", ROOT / "train/decentralized.py", *options, cwd=tmp_path)
+    fit = pd.read_csv(tmp_path / "fit.csv")
+    np.testing.assert_allclose(fit["fitted"], cvxpy_lasso(table["log2"], 0.01, 1.0), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_the_manual(page, cli, python):
+    """A page's Python blocks share one namespace. Its `torchpds` commands run, with few steps."""
+    text, namespace = page.read_text(), {}
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    for language, block in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
+        if language == "python" and block.startswith("# torchrun"):
+            Path("agents.py").write_text(block)
+            python(*TORCHRUN, 2, "agents.py")
+        elif language == "python":
+            exec(block, namespace)
+        for command in re.findall(r"^torchpds (.*)", block, re.MULTILINE):
+            words = shlex.split(command, comments=True)
+            cli(*words, *["--steps", 2] * (words[0] == "train"))
