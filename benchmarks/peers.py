@@ -30,7 +30,7 @@ class Plain(nn.Module):
 
     def __init__(self, iterations: int, points: int, compiled: bool = False) -> None:
         super().__init__()
-        b, layer = torch.zeros(1, points), pds.FusedLassoDenoiser(iterations=1).layer
+        b, layer = torch.zeros(1, points), pds.FusedLassoDenoiser(iterations=iterations).layer
         assert layer is not None
         terms = [(pds.prox.L1(NU), pds.linear.Difference())], [pds.fields.LeastSquares(b)]
         gamma, eta, relaxation, _ = layer.steps(pds.Problem([], *terms), b)[0]
@@ -47,7 +47,7 @@ class Plain(nn.Module):
 
 
 def deepinv_pdcp(iterations: int, device: str, step: float = 0.05) -> Callable[[Tensor], Tensor]:
-    """Unfolded Chambolle–Pock with learned steps for each iteration, and a closed-form data prox."""
+    """Unfolded Chambolle–Pock with steps learned by iteration, and a closed-form data prox."""
     import deepinv
 
     class Data(deepinv.optim.DataFidelity):

@@ -1,7 +1,6 @@
 """Runs torchpds and its peers in turn, checks their answers, and writes speed.md and speed.png."""
 
 import argparse
-import platform
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
@@ -181,11 +180,8 @@ def main() -> None:
     options = parser.parse_args()
     torch.manual_seed(0)
     b, device = simulate(512, POINTS)[0].to(options.device), options.device
-    hardware = (
-        torch.cuda.get_device_name(device)
-        if b.is_cuda
-        else f"{torch.get_num_threads()} {platform.machine()} cores ({torch.backends.cpu.get_cpu_capability()})"
-    )
+    cores = f"{torch.get_num_threads()} cores ({torch.backends.cpu.get_cpu_capability()})"
+    hardware = torch.cuda.get_device_name(device) if b.is_cuda else cores
     versions = ", ".join(
         f"{name} {version(name)}"
         for name in ("torch", "numba", "deepinv", "cvxpylayers", "condat_tv")
@@ -208,9 +204,9 @@ def main() -> None:
     )
     options.out.mkdir(parents=True, exist_ok=True)
     draw(signal, EXACT(signal), device, options.out / "speed.png")
-    lines.append(
-        f"\nOn {'the GBM profile' if options.data else 'a simulated profile'}, with untrained steps and K from 10 to 3,000:\n\n![Error against time](speed.png)\n"
-    )
+    source = "the GBM profile" if options.data else "a simulated profile"
+    lines.append(f"\nOn {source}, with untrained steps and K from 10 to 3,000:\n")
+    lines.append("![Error against time](speed.png)\n")
     (options.out / "speed.md").write_text("\n".join(lines))
 
 

@@ -54,7 +54,7 @@ def python():
 
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
-    """Runs `torchpds` in an empty folder. Returns its output, or with `fails` its one error line."""
+    """Runs `torchpds` in an empty folder. Returns its output, or with `fails` its error line."""
     from torchpds.cli import main
 
     monkeypatch.chdir(tmp_path)

@@ -16,6 +16,6 @@ from .storage import load, save
 __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning", "FusedLassoDenoiser", "Problem", "Scheme", "Solution", "State", "Steps",
-    "TotalVariationDenoiser", "UnrolledPDS", "fields", "linear", "load", "paper_steps", "prox", "save", "schemes",
-    "solve", "step",
+    "TotalVariationDenoiser", "UnrolledPDS", "fields", "linear", "load", "paper_steps", "prox",
+    "save", "schemes", "solve", "step",
 ]  # fmt: skip

@@ -48,7 +48,7 @@ class Adaptive(nn.Module):
 
 
 def photograph(name: str, size: int | None = None) -> Tensor:
-    image = skimage.img_as_float32(getattr(skimage.data, name)())
+    image = getattr(skimage.data, name)().astype(np.float32) / 255
     grey = skimage.color.rgb2gray(image) if image.ndim == 3 else image
     return torch.tensor(grey[None, None, :size, :size])
 
@@ -116,7 +116,7 @@ def main() -> None:
         }
     figure, axes = plt.subplots(1, 4, figsize=(16, 4.3), layout="constrained")
     for plot, (title, image) in zip(axes, panels.items()):
-        plot.imshow(image[0, 0], cmap="gray", vmin=0, vmax=1)
+        plot.imshow(image[0, 0].numpy(), cmap="gray", vmin=0, vmax=1)
         plot.set(title=title, xticks=[], yticks=[])
     figure.savefig(options.out / "images.png")
     print("Wrote", options.out / "images.png")

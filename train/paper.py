@@ -50,7 +50,8 @@ def trace(
     problem: pds.Problem, scheme: pds.Scheme, schedule: list[pds.Steps], x0: Tensor, exact: Tensor
 ) -> Any:
     """The worst node's relative error at each iteration, the seconds so far, and the last x."""
-    errors, times, result, began = [], [], None, time.perf_counter()
+    result: Any = None
+    errors, times, began = [], [], time.perf_counter()
     for t, steps in enumerate(schedule):
         if result is None or steps is not schedule[t - 1]:  # start, or relocate
             result = pds.UnrolledPDS(scheme, 1, steps=steps).run(

@@ -21,7 +21,8 @@ def denoise(
     nu: Annotated[
         float | None,
         Option(
-            help="The fusion penalty. [default: σ·max(√n/2, √(2 log n)), for a chromosome of n probes with noise σ]"
+            help="The fusion penalty. [default: σ·max(√n/2, √(2 log n)), for a chromosome of "
+            "n probes with noise σ]"
         ),
     ] = None,
     model: Annotated[Path | None, Option(help="A trained model.pt, instead of penalties.")] = None,

@@ -17,7 +17,7 @@ from ..denoisers import FusedLassoDenoiser
 from ..training import loop, tasks
 from . import options, runs
 
-DEFAULTS = {
+DEFAULTS: dict[str, Any] = {
     "task": "denoise",
     "mu": 0.01,
     "nu": 5.0,
@@ -33,7 +33,8 @@ def train(
     task: Annotated[
         Literal["denoise", "solve", "breakpoints"] | None,
         Option(
-            help="Learn penalties and steps that denoise; steps that reach the minimiser; or penalties that match labels. [default: denoise]"
+            help="Learn penalties and steps that denoise; steps that reach the minimiser; or penalties "
+            "that match labels. [default: denoise]"
         ),
     ] = None,
     data: Annotated[str | None, Option(help="A table of probes. [default: simulated]")] = None,
@@ -97,9 +98,8 @@ def train(
         source = shlex.quote(data or settings.get("data", "FILE.csv"))
         print(f"Held-out {job.metric}: {before:.4g} before, {after:.4g} after.\nNext:")
         print(f"  tensorboard --logdir {where}")
-        print(
-            f"  torchpds denoise {source} --model {shlex.quote(str(folder / 'model.pt'))} --out fit.csv --plot fit.png"
-        )
+        model = shlex.quote(str(folder / "model.pt"))
+        print(f"  torchpds denoise {source} --model {model} --out fit.csv --plot fit.png")
 
 
 def _device(name: str) -> torch.device:

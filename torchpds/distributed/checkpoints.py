@@ -23,7 +23,9 @@ class Checkpoints:
         if self.path is None:
             return 0, None
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        saved = storage.read(self.path, "state") if self.path.exists() else {"layout": self.layout}
+        saved: dict[str, Any] = {"layout": self.layout}
+        if self.path.exists():
+            saved = storage.read(self.path, "state")
         states = saved.get("states", {})
         row = [saved.get("layout") == self.layout, max(states, default=-1), min(states, default=-1)]
         fits, newest, oldest = self.joint.wire.gather(row).long().T

@@ -157,7 +157,7 @@ class Joint(Problem):
         )
         self.wire.close()
         self.resolvents = self.composites = self.fields = ()  # they refer back to this object
-        return Iterate(nodes, (), state, duals)
+        return Iterate(nodes, (), state, duals)  # type: ignore[arg-type]
 
     @torch.no_grad()
     def gap(self, steps: Steps, before: State, after: State, lipschitz: Tensor) -> Tensor:

@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+from typing import TypeAlias
+
 import triton
 import triton.language as tl
 
 WIDTH = tl.constexpr(256)
-Pointer = Block = tl.tensor
+Pointer: TypeAlias = tl.tensor
+Block: TypeAlias = tl.tensor
 Values = tl.tuple
 
 

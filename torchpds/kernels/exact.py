@@ -112,7 +112,7 @@ def _taut_string(signal: Any, mu: float, nu: Any, weight: float, x: Any, inverse
                 break
             at_low, at_high = i if floor >= low else at_low, i if ceiling <= high else at_high
             low, high, i = max(low, floor), min(high, ceiling), i + one
-        budget -= np.int64(i - first)
+        budget -= int(np.int64(i - first))
         if budget < 0 or not np.isfinite(floor + mu):
             return False
         height, last = floor, i

@@ -10,7 +10,8 @@ node k (or node 0 on a star), Algorithm 1 reads
     sₖ = uₖ + ηₖ L e_source        gₖ = Cₖ(x + e_source) + L*sₖ + qₖ
     xₖ₊₁ = shrink(x + [inflowₖ + γqₖ₊₁]/δ),  inflowₖ = carry·inflowₖ₋₁ + (κ+1)e_source − γ·share·gₖ
     hₖ = (Hᵀe)ₖ = share·eₖ₊₁ + (1 − share)hₖ₊₁        Δ = λ Σ pullₖ·hₖ        x ← x + Δ
-    uₖ ← uₖ + λ(clip(sₖ + ηₖL(x + hₖ), ν) − sₖ) + ηₖLΔ        qₖ ← qₖ + [λaₖ²(hₖ − e_source) − aₖcₖΔ]/γ
+    uₖ ← uₖ + λ(clip(sₖ + ηₖL(x + hₖ), ν) − sₖ) + ηₖLΔ
+    qₖ ← qₖ + [λaₖ²(hₖ − e_source) − aₖcₖΔ]/γ
 
 Both sums over the complete graph are running sums, so the work is linear in n. A pass never reads
 a neighbour in a row that it writes, and ends in a barrier; that is what keeps a GPU free of races.

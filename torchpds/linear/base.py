@@ -51,7 +51,8 @@ class Identity(Linear):
     def multiply(self, x: Tensor) -> Tensor:
         return x
 
-    transpose = multiply
+    def transpose(self, y: Tensor) -> Tensor:
+        return y
 
     def bound(self, x: Tensor) -> Scalar:
         return 1.0
@@ -69,7 +70,8 @@ class Diagonal(Linear):
     def multiply(self, x: Tensor) -> Tensor:
         return fitted(self.diagonal, "diagonal", x) * x
 
-    transpose = multiply
+    def transpose(self, y: Tensor) -> Tensor:
+        return self.multiply(y)
 
     def bound(self, x: Tensor) -> Scalar:
         return largest(tensor(fitted(self.diagonal, "diagonal", x), x).abs(), x)
