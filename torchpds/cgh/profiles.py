@@ -87,7 +87,7 @@ def _arrange(table: Table, roles: dict[str, int], signals: list[int], stem: str)
     if "position" in roles:
         start = end = table.numbers(roles["position"], whole=True)
     else:
-        start = end = (pd.Series(group).groupby(group).cumcount() + 1).to_numpy(np.float64)
+        start = end = np.asarray(pd.Series(group).groupby(group).cumcount() + 1, np.float64)
     if "end" in roles and "position" in roles:  # as in BED, the start is counted from 0
         start, end = start + 1, table.numbers(roles["end"], whole=True)
         end = np.fmax(start, end)

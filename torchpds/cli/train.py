@@ -33,8 +33,8 @@ def train(
     task: Annotated[
         Literal["denoise", "solve", "breakpoints"] | None,
         Option(
-            help="Learn penalties and steps that denoise; steps that reach the minimiser; or penalties "
-            "that match labels. [default: denoise]"
+            help="Learn penalties and steps that denoise; steps that reach the minimiser; or "
+            "penalties that match labels. [default: denoise]"
         ),
     ] = None,
     data: Annotated[str | None, Option(help="A table of probes. [default: simulated]")] = None,

@@ -1,9 +1,7 @@
 """What `simd` offers Numba, for Triton: a block is spread over the threads of one program."""
 
 from collections.abc import Callable
-from typing import Any
-
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import triton
 import triton.language as tl

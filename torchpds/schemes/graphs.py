@@ -81,7 +81,7 @@ def graph(weights: Any, subgraph: Any = None) -> Scheme:
     tails, heads = np.nonzero(np.triu(part))
     node = np.eye(len(full))
     enter, leave = node[:, heads], node[tails]
-    M = (leave.T - enter) * np.sqrt(part[tails, heads])
+    M: Array = (leave.T - enter) * np.sqrt(part[tails, heads])
     if not len(tails) or np.linalg.matrix_rank(M) < len(full) - 1:
         raise ValueError("The subgraph is not connected; add edges until it reaches every node.")
     if len(tails) >= len(full):  # the same MMᵀ, with n − 1 columns: a smaller state
