@@ -16,7 +16,8 @@ def compare(backend, points, dtype=torch.float64, given="positions", device="cpu
     model = scrambled(pds.FusedLassoDenoiser(**options)).to(device, dtype)
     inputs, extra = {"b": torch.randn(batch, points)}, {}
     if given == "samples":
-        inputs |= {name: 0.1 + torch.rand(batch, 1) for name in ("weight", "mu", "nu")}
+        inputs |= {name: 0.1 + torch.rand(batch, 1) for name in ("weight", "nu")}
+        inputs["mu"] = 0.1 * torch.rand(batch, 1)
     if given == "positions":
         inputs["weight"] = torch.rand(batch, points) * (torch.rand(batch, points) > 0.2)
         inputs["mu"], inputs["nu"] = 0.1 * torch.rand(points), torch.rand(batch, points - 1)

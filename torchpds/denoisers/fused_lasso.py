@@ -60,9 +60,9 @@ class FusedLassoDenoiser(nn.Module):
             self.layer = UnrolledPDS(GRAPHS[graph](agents + 1, kappa), iterations, per_iteration)
             if resolvent == "exact":
                 self.layer.reset_parameters(alpha=0.5, gamma=0.9, relaxation=0.99)
-            else:  # the longer the run, the more a small γ and large ηₖ pay
-                share = 0.08 * (50 * agents / iterations) ** (2 / 3)
-                self.layer.reset_parameters(gamma=min(max(share, 0.002), 0.5))
+            else:  # long runs gain from a small γ and large ηₖ; the floor keeps the rate linear
+                share = max(0.08 * (50 / iterations) ** (2 / 3), 0.025) * agents ** (2 / 3)
+                self.layer.reset_parameters(gamma=min(share, 0.5))
 
     @property
     def mu(self) -> Scalar:
