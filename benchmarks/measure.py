@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from peers import Plain
+from peers import POINTS, General, Plain
 from torch import Tensor
 
 import torchpds as pds
@@ -52,11 +52,11 @@ def megabytes(plain: bool, train: bool, iterations: int, device: str) -> float:
 
 def _megabytes(plain: bool, train: bool, iterations: int, device: str) -> float:
     model = (
-        Plain(iterations, 990)
+        Plain(General(iterations))
         if plain
         else pds.FusedLassoDenoiser(iterations=iterations, per_iteration=True)
     )
-    job, b = training if train else inference, torch.randn(512, 990, device=device)
+    job, b = training if train else inference, torch.randn(512, POINTS, device=device)
     job(model.to(device), b[:2])()  # loads the kernels
     call = job(model, b)
     if b.is_cuda:

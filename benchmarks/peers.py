@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 import torchpds as pds
 
-MU, NU = 0.01, 5.0
+MU, NU, POINTS = 0.01, 5.0, 990
 
 
 def adjoint(u: Tensor) -> Tensor:
@@ -25,17 +25,32 @@ def one_step(b: Tensor, x: Tensor, u: Tensor, steps: Tensor, penalties: Tensor) 
     return node, x + move, u
 
 
+class General(nn.Module):
+    """`UnrolledPDS`, with no kernel. Like deepinv's, it learns ν and each iteration's steps."""
+
+    def __init__(self, iterations: int, share: float = 0.08) -> None:
+        super().__init__()
+        self.nu = nn.Parameter(torch.tensor(NU))
+        self.layer = pds.UnrolledPDS(pds.schemes.complete(2), iterations, per_iteration=True)
+        self.layer.reset_parameters(gamma=share)
+
+    def problem(self, b: Tensor) -> pds.Problem:
+        fusion = pds.prox.L1(self.nu.abs()), pds.linear.Difference()
+        return pds.Problem([pds.prox.L1(MU)], [fusion], [pds.fields.LeastSquares(b)])
+
+    def forward(self, b: Tensor) -> Tensor:
+        return self.layer(self.problem(b), b)
+
+
 class Plain(nn.Module):
     """Twenty lines of PyTorch. It starts at our steps, and spends nothing on keeping them safe."""
 
-    def __init__(self, iterations: int, points: int, compiled: bool = False) -> None:
+    def __init__(self, ours: General, compiled: bool = False) -> None:
         super().__init__()
-        b, layer = torch.zeros(1, points), pds.FusedLassoDenoiser(iterations=iterations).layer
-        assert layer is not None
-        terms = [(pds.prox.L1(NU), pds.linear.Difference())], [pds.fields.LeastSquares(b)]
-        gamma, eta, relaxation, _ = layer.steps(pds.Problem([], *terms), b)[0]
+        b = torch.zeros(1, POINTS)
+        gamma, eta, relaxation, _ = ours.layer.steps(ours.problem(b), b)[0]
         steps = torch.stack([2 * gamma, relaxation, eta[0]]).detach()
-        self.steps = nn.Parameter(steps.repeat(iterations, 1))
+        self.steps = nn.Parameter(steps.repeat(ours.layer.iterations, 1))
         self.penalties = nn.Parameter(torch.tensor([MU, NU]))
         self.step = torch.compile(one_step, dynamic=False) if compiled else one_step
 

@@ -10,28 +10,34 @@ import matplotlib.pyplot as plt
 import pandas as pd
 import torch
 from measure import inference, megabytes, race, training
-from peers import MU, NU, Plain, condat, cvxpy_layer, deepinv_pdcp
+from peers import MU, NU, POINTS, General, Plain, condat, cvxpy_layer, deepinv_pdcp
 from torch import Tensor
 
 import torchpds as pds
 from torchpds.training import simulate
 
-POINTS, K = 990, 50
+K = 50
+STEPS = (0.003, 0.005, 0.01, 0.02, 0.03, 0.05, 0.1, 0.2, 0.4)
 EXACT = pds.prox.FusedLasso(MU, NU)
 Rows = Iterator[tuple[str, str, str, str]]
 
 
-def ours(device: str, iterations: int = K, **options: Any) -> pds.FusedLassoDenoiser:
-    return pds.FusedLassoDenoiser(MU, NU, iterations, per_iteration=True, **options).to(device)
+def ours(device: str, iterations: int = K, share: float = 0.08, **options: Any) -> Any:
+    model: Any = pds.FusedLassoDenoiser(MU, NU, iterations, per_iteration=True, **options)
+    model.layer.reset_parameters(gamma=share)
+    return model.to(device)
 
 
-def contenders(device: str, iterations: int = K, step: float = 0.05) -> dict[str, Any]:
+def contenders(
+    device: str, iterations: int = K, step: float = 0.05, share: float = 0.08
+) -> dict[str, Any]:
+    """`step` is deepinv's primal step. The others start with γ at this `share` of its range."""
     return {
-        "torchpds": ours(device, iterations),
+        "torchpds": ours(device, iterations, share),
         "deepinv": deepinv_pdcp(iterations, device, step),
-        "plain PyTorch": Plain(iterations, POINTS).to(device),
-        "torch.compile": Plain(iterations, POINTS, compiled=True).to(device),
-        "torchpds, PyTorch path": ours(device, iterations, backend="torch"),
+        "plain PyTorch": Plain(General(iterations, share)).to(device),
+        "torch.compile": Plain(General(iterations, share), compiled=True).to(device),
+        "UnrolledPDS": General(iterations, share).to(device),
     }
 
 
@@ -44,21 +50,27 @@ def check(name: str, x: Tensor, exact: Tensor, tolerance: float) -> None:
         raise SystemExit(f"{name} is wrong by {error(x, exact):.1e}, so its time would not count.")
 
 
+def milliseconds(seconds: float) -> str:
+    return f"{1e3 * seconds:,.0f} ms" if seconds >= 0.1 else f"{1e3 * seconds:.3g} ms"
+
+
 def against(what: str, own: float, peer: str, other: float) -> tuple[str, str, str, str]:
-    return what, f"{1e3 * own:.3g} ms", f"{peer}: {1e3 * other:,.4g} ms", f"{other / own:,.1f}"
+    return what, milliseconds(own), f"{peer}: {milliseconds(other)}", f"{other / own:,.1f}"
 
 
 def unrolled(b: Tensor, device: str) -> Rows:
-    for name, model in contenders(device, 3000, 0.02).items():
+    for name, model in contenders(device, 3000, 0.005, 0.005).items():
         check(name, inference(model, b[:2])(), EXACT(b[:2]), 1e-2)
     for batch in (1, 64, 512):
         torch.compiler.reset()
         times = race(
             {name: training(model, b[:batch]) for name, model in contenders(device).items()}
         )
-        own, path = times.pop("torchpds"), times.pop("torchpds, PyTorch path")
+        own, path = times.pop("torchpds"), times.pop("UnrolledPDS")
         yield from (against(f"batch {batch}", own, *peer) for peer in times.items())
-        yield against(f"batch {batch}, PyTorch path", path, "deepinv", times["deepinv"])
+        yield against(
+            f"batch {batch}, `UnrolledPDS` with no kernel", path, "deepinv", times["deepinv"]
+        )
 
 
 def agents(b: Tensor, device: str) -> Rows:
@@ -133,7 +145,7 @@ def memory(b: Tensor, device: str) -> Rows:
 
 
 def draw(b: Tensor, minimiser: Tensor, device: str, path: Path) -> None:
-    """Error against the time of one forward pass. deepinv gets its best constant step at each K."""
+    """Error against the time of a forward pass. Each method gets its best constant step."""
     curves: dict[str, list[tuple[float, float]]] = {}
 
     def add(models: dict[str, Any], signal: Tensor) -> None:
@@ -141,16 +153,15 @@ def draw(b: Tensor, minimiser: Tensor, device: str, path: Path) -> None:
         for name, seconds in race(jobs, 3).items():
             curves.setdefault(name, []).append((1e3 * seconds, error(jobs[name](), minimiser)))
 
+    def best(models: list[Any]) -> float:
+        errors = [error(inference(model, b.float())(), minimiser) for model in models]
+        return STEPS[errors.index(min(errors))]
+
     torch.compiler.reset()
     for count in (10, 30, 100, 300, 1000, 3000):
-        tried = {
-            s: inference(deepinv_pdcp(count, device, s), b.float())()
-            for s in (0.003, 0.005, 0.01, 0.02, 0.03, 0.05, 0.1, 0.2)
-        }
-        add(
-            contenders(device, count, min(tried, key=lambda s: error(tried[s], minimiser))),
-            b.float(),
-        )
+        step = best([deepinv_pdcp(count, device, step) for step in STEPS])
+        share = best([ours(device, count, share) for share in STEPS])
+        add(contenders(device, count, step, share), b.float())
     add(
         {
             "torchpds, exact": EXACT,
@@ -180,7 +191,7 @@ def main() -> None:
     options = parser.parse_args()
     torch.manual_seed(0)
     b, device = simulate(512, POINTS)[0].to(options.device), options.device
-    cores = f"{torch.get_num_threads()} cores ({torch.backends.cpu.get_cpu_capability()})"
+    cores = f"{torch.get_num_threads()} CPU cores ({torch.backends.cpu.get_cpu_capability()})"
     hardware = torch.cuda.get_device_name(device) if b.is_cuda else cores
     versions = ", ".join(
         f"{name} {version(name)}"
@@ -205,7 +216,7 @@ def main() -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     draw(signal, EXACT(signal), device, options.out / "speed.png")
     source = "the GBM profile" if options.data else "a simulated profile"
-    lines.append(f"\nOn {source}, with untrained steps and K from 10 to 3,000:\n")
+    lines.append(f"\nOn {source}, with K from 10 to 3,000 and the best constant step for each:\n")
     lines.append("![Error against time](speed.png)\n")
     (options.out / "speed.md").write_text("\n".join(lines))
 

@@ -9,14 +9,15 @@ import torchpds as pds
 from torchpds import fields, linear, prox, schemes
 
 
-@pytest.mark.parametrize("scale", [1, 1000])
-@pytest.mark.parametrize("start", [torch.zeros_like, torch.clone])
-def test_ten_agents_solve_gbm_in_1500_iterations(gbm, scale, start):
+@torch.inference_mode()
+def test_ten_agents_solve_gbm_in_1500_iterations(gbm):
+    """At two scales, from zero and from the data."""
     b, owner, exact = gbm
+    scale, start = torch.tensor([[1, 1, 1000, 1000], [0, 1, 0, 1]]).double()[..., None]
     problem = lasso_problem(scale * b, 0.01 * scale, 5.0 * scale, 10, owner)
-    solution = pds.solve(problem, start(scale * b))
+    solution = pds.solve(problem, start * scale * b)
     assert solution.converged.all() and solution.iterations <= 1500
-    assert relative_error(solution.x, scale * exact) <= 1e-6
+    assert max(relative_error(x, exact) for x in solution.x / scale) <= 1e-6
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1, 1000])

@@ -62,12 +62,20 @@ class Batch(NamedTuple):
         """Point i belongs to agent i mod n, and each agent has an n-th of the penalties."""
         owner = torch.arange(self.signal.shape[1], device=self.signal.device) % agents
         weights = [self.weight * (owner == k) for k in range(agents)]
-        data = [fields.LeastSquares(self.signal, weight=weight) for weight in weights]
+        data = [_Data(self.signal, weight=weight) for weight in weights]
         mu, nu = self.mu / agents, self.nu / agents
         if exact:
             return Problem([prox.FusedLasso(mu, nu)] * agents, [], data)
         composite = (prox.L1(nu), _Difference(self.signal, self.lengths))
         return Problem([prox.L1(mu)] * agents, [composite] * agents, data)
+
+
+class _Data(fields.LeastSquares):
+    """Least squares on a batch, which has been checked and has no missing value left to mask."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        assert self.weight is not None
+        return self.weight.given * (x - self.target)
 
 
 class _Difference(linear.Difference):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, tensor
+from .._checks import Scalar, tensor, transformed
 from .._weights import Weight
 from .base import Prox, Weighted
 
@@ -11,9 +11,10 @@ from .base import Prox, Weighted
 def shrink(v: Tensor, threshold: Scalar) -> Tensor:
     """Soft thresholding. A kink counts as outside, so a threshold of 0 has derivative 1 in v."""
     fixed, threshold = v.detach(), tensor(threshold, v)
-    # Two signs make the mask: comparisons and casts from bool are several times slower.
-    outside = (fixed.abs() - threshold.detach()).sign_().add_(1).sign_()
-    return (v - threshold * fixed.sign()) * outside
+    # A mask of floats is several times faster than one of bools, but vmap has no rule for it.
+    compare = Tensor.ge if transformed() else Tensor.ge_
+    outside = compare(fixed.abs(), threshold.detach())
+    return torch.addcmul(v, threshold, fixed.sign().neg_()) * outside
 
 
 class L1(Weighted):
