@@ -9,6 +9,7 @@ import pytest
 
 from torchpds import cgh
 from torchpds.cgh import source
+from torchpds.cgh.labels import read_labels
 
 VALUES = [0.25, -0.5, 1.125, -0.75, 0.5, 0.375]
 ROWS = [f"tumeur é,{7 + i // 3},{1000 * (1 + i % 3)},{value}" for i, value in enumerate(VALUES)]
@@ -24,6 +25,7 @@ AS_SAVED = {
     "gzip": gzip.compress(CLEAN.encode()),
     "decimal commas": SEMICOLONS.replace(".", ","),
     "spaces": QUOTED.replace(",", "   "),
+    "a space after each comma": CLEAN.replace(",", ", "),
     "typeset minus": CLEAN.replace("-", "−"),
     "title and comments": "Array CGH, 2024\n\n# by R\ntrack name=x\n" + CLEAN + "# end\n",
     "blank rows": CLEAN.replace("\n", "\n\n,,,\n"),
@@ -57,7 +59,7 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, form):
     assert profiles.chains.sizes.tolist() == [3, 3] and set(profiles.samples) == {"tumeur é"}
 
 
-@pytest.mark.parametrize("form", ["plain", "header", "decimal commas", "npy", "bedGraph"])
+@pytest.mark.parametrize("form", ["plain", "header", "title", "decimal commas", "npy", "bedGraph"])
 def test_one_signal(read, form):
     array, column = io.BytesIO(), "\n".join(map(str, VALUES))
     np.save(array, VALUES)
@@ -65,11 +67,24 @@ def test_one_signal(read, form):
     forms = {
         "plain": column,
         "header": "y\n" + column,
+        "title": 'A report\n""\ny\n' + column,
         "decimal commas": column.replace(".", ","),
         "npy": array.getvalue(),
         "bedGraph": "track type=bedGraph\n" + "".join(bins),
     }
     assert read(forms[form]).chains.value.tolist() == VALUES
+
+
+def test_a_comma_and_a_space_part_whole_numbers(read):
+    profiles = read("sample, chr, pos, log2\n4, 1, 10, 0.5\n4, 1, 20, 0.25\n")
+    assert (profiles.samples.tolist(), profiles.chromosomes.tolist()) == (["4"], ["1"])
+
+
+def test_labels_without_a_profile_are_reported(read, tmp_path, caplog):
+    rows = ["sample,chr,min,max,label", "tumeur é,7,0,9,normal", "tumeur é,,0,9,normal"]
+    (tmp_path / "labels.csv").write_bytes("\n".join(rows).encode())
+    assert len(read_labels(str(tmp_path / "labels.csv"), read(CLEAN))) == 1
+    assert "line 3" in caplog.text
 
 
 def test_standard_input(monkeypatch):

@@ -1,5 +1,7 @@
 """Labelled regions, and how many of them a segmentation gets wrong."""
 
+import logging
+
 import numpy as np
 import pandas as pd
 
@@ -42,6 +44,13 @@ def _parse(table: Table, profiles: Profiles) -> pd.DataFrame:
     ]
     if max(chain) < 0:
         raise ValueError("no label names a sample and chromosome of the data; check both files")
+    if -1 in chain:
+        logging.getLogger(__name__).warning(
+            "Leaving out %d labels that name no sample and chromosome of the data, the first on "
+            "line %d.",
+            chain.count(-1),
+            table.line(chain.index(-1)),
+        )
     columns = {"chain": chain, "sample": samples, "min": lows, "max": highs}
     return pd.DataFrame(columns | {"breakpoint": kinds == "breakpoint"})
 

@@ -110,7 +110,8 @@ def _delimiter(lines: list[str]) -> str:
     for delimiter in "\t;| ,":
         rows = [_split(line, delimiter) for line in late]
         if _width(rows) > 1:
-            found = sum(cells.number(cell) is not None for row in rows for cell in row if cell)
+            whole = [cell for row in rows for cell in row if cell and not cell.endswith(",")]
+            found = sum(cells.number(cell) is not None for cell in whole)
             if delimiter == "\t" and found:
                 return delimiter
             best, most = (delimiter, found) if found > most else (best, most)
@@ -136,7 +137,9 @@ def _header(rows: list[list[str]], width: int) -> tuple[list[str] | None, int]:
             not any(map(role_of, row)) and (plain or any(map(_DECIMAL.match, values))) or not words
         )
 
-    first = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
+    # An empty cell alone on its line is a missing value, unless it only spaces out a title.
+    judged = [row if any(row) else below for row, below in zip(rows, [*rows[1:], rows[-1]])]
+    first = next((i for i, row in enumerate(judged) if is_data(row)), len(rows))
     if first == 0 and width > 1 and len(rows) > 1 and any(map(_DECIMAL.match, rows[1])):
         counted = [cell for cell in rows[0] if cell]  # pandas numbers its unnamed columns
         first = int(counted == [str(i) for i in range(len(counted))])
@@ -145,13 +148,8 @@ def _header(rows: list[list[str]], width: int) -> tuple[list[str] | None, int]:
     if not candidates:
         return None, first
     best = max(candidates, key=lambda i: (sum(bool(role_of(cell)) for cell in rows[i]), i))
-    if (
-        width > 1
-        and sum(map(bool, rows[best])) == 1
-        and not any(map(role_of, rows[best]))
-        and rows[best][0]
-        and width > 2
-    ):
+    title, *rest = rows[best]
+    if width > 2 and title and not any(rest) and not role_of(title):
         return None, first  # a title that a spreadsheet padded
     return rows[best], best + 1
 
