@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from torchpds import cgh
@@ -96,6 +97,7 @@ def test_a_wide_table_has_a_sample_in_each_column(read):
     table = "index,position,depth,A,B\n1,10,30.5,0.5,-0.25\n2,20,31.5,-0.5,0.75\n"
     assert read(table).samples.tolist() == ["A", "B"]
     assert read(table).chains.value.tolist() == [0.5, -0.5, -0.25, 0.75]
+    assert read("17,23\n0.5,-0.25\n-0.5,0.75\n").samples.tolist() == ["17", "23"]
     assert read(table, "b").chains.value.tolist() == [-0.25, 0.75]
 
 
@@ -130,3 +132,25 @@ def test_the_size_limit_counts_after_decompression(read, monkeypatch):
 def test_public_files(data, name, samples, rows):
     profiles = cgh.read(Path(data, name))
     assert profiles.source.shape == (samples, rows) and len(set(profiles.samples)) == samples
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_tables_come_back_as_they_were_written(read, seed):
+    random = np.random.default_rng(seed)
+
+    def pick(*choices):
+        return choices[random.integers(len(choices))]
+
+    for _ in range(40):
+        rows = pick(2, 5, 40, 400)
+        position = pick(1, 100, 10**6) + pick(1, 7, 10**4) * np.arange(rows)
+        values = (pick(0, 0, 3) + pick(0.2, 2) * random.normal(size=rows)).round(pick(1, 3, 12))
+        keys = {"sample": pick(1, "T1"), "chr": pick(1, 12, "X", "chr2"), "pos": position}
+        keys = dict(list(keys.items())[pick(0, 1, 2, 3) :])
+        separator, mark = pick(",.", ",.", ";,", ";.", "\t.", "\t,", " .", " ,")
+        text = pd.DataFrame(keys | {pick("log2", "value", "y"): values}).to_csv(
+            sep=separator, decimal=mark, index=False, header=pick(True, True, False)
+        )
+        chains = read(text).chains
+        assert chains.value.tolist() == values.tolist(), text[:200]
+        assert not keys or chains.start.tolist() == position.tolist(), text[:200]

@@ -39,8 +39,9 @@ def number(cell: str, whole: bool = False) -> float | None:
     if (grouped := _GROUPED.fullmatch(cell)) and (whole or grouped[2]):
         cell = cell.replace(grouped[1], "")
     elif "," in cell and "." in cell:  # the last mark is the decimal one
-        group = "," if cell.index(",") < cell.index(".") else "."
-        cell = cell.replace(group, "") if _GROUPED.match(cell.lstrip("+-")) else cell
+        group, mark = ",." if cell.index(",") < cell.index(".") else ".,"
+        if _GROUPED.fullmatch(cell.lstrip("+-").rpartition(mark)[0]):
+            cell = cell.replace(group, "")
     cell = cell.replace(",", ".")
     return float(cell) if _NUMBER.fullmatch(cell) else None
 

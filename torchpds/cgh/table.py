@@ -102,10 +102,8 @@ def _delimiter(lines: list[str]) -> str:
     """The delimiter that yields the most numbers."""
     late, best, most = lines[len(lines) // 2 :][-30:], _NO_DELIMITER, -1
     alone = np.mean([cells.number(line) is not None for line in late]) > 0.8
-    heading = [line for line in lines if not re.search(r"\d", line[-1:])][-1:]
-    if alone and not any(
-        "," in line and all(map(role_of, line.split(",")[:1])) for line in heading
-    ):
+    headings = [line.split(",") for line in lines if "," in line and cells.number(line) is None]
+    if alone and not any(role_of(name) for heading in headings for name in heading):
         return best  # one column, perhaps with decimal commas
     for delimiter in "\t;| ,":
         rows = [_split(line, delimiter) for line in late]
@@ -140,9 +138,8 @@ def _header(rows: list[list[str]], width: int) -> tuple[list[str] | None, int]:
     # An empty cell alone on its line is a missing value, unless it only spaces out a title.
     judged = [row if any(row) else below for row, below in zip(rows, [*rows[1:], rows[-1]])]
     first = next((i for i, row in enumerate(judged) if is_data(row)), len(rows))
-    if first == 0 and width > 1 and len(rows) > 1 and any(map(_DECIMAL.match, rows[1])):
-        counted = [cell for cell in rows[0] if cell]  # pandas numbers its unnamed columns
-        first = int(counted == [str(i) for i in range(len(counted))])
+    if first == 0 and width > 1 and _numbered(rows):
+        first = 1
     # Of the lines above, the header has the most usual names; any below it are faulty data.
     candidates = [i for i in range(first) if len(rows[i]) >= width - 1]
     if not candidates:
@@ -152,6 +149,16 @@ def _header(rows: list[list[str]], width: int) -> tuple[list[str] | None, int]:
     if width > 2 and title and not any(rest) and not role_of(title):
         return None, first  # a title that a spreadsheet padded
     return rows[best], best + 1
+
+
+def _numbered(rows: list[list[str]]) -> bool:
+    """Whether the first row numbers the columns: as pandas does, or as samples over decimals."""
+    heads = {i: cell for i, cell in enumerate(rows[0]) if cell}
+    real = {i for row in rows[1:] for i, cell in enumerate(row) if _DECIMAL.match(cell)}
+    if list(heads.values()) == [str(i) for i in range(len(heads))]:
+        return bool(real)
+    distinct = len(set(heads.values())) == len(heads) > 1
+    return distinct and all(cell.isdecimal() and i in real for i, cell in heads.items())
 
 
 def _parse(body: bytes, delimiter: str, width: int) -> list[NDArray[np.object_]]:
