@@ -72,7 +72,7 @@ def coefficients(job: Any, steps: Pointer) -> Any:
 def sweep(job: Any, steps: Pointer, x: Pointer, after: Pointer, last: bool, uniform: bool) -> None:
     memory, _, size, pitch, _, _, length, _ = job
     (tau, rho, relaxation, eta), weight, mu, nu = coefficients(job, steps)
-    node_before, move_before = zeros(x), zeros(x)
+    node_before = zeros(x)
     for i in range(0, size, WIDTH):
         at = memory + i
         if not uniform:
@@ -81,15 +81,15 @@ def sweep(job: Any, steps: Pointer, x: Pointer, after: Pointer, last: bool, unif
         force = weight * (point - load(at + SIGNAL * pitch)) + (dual - load(x + pitch + i + 1))
         value = point - tau * force
         node = value - clip(value, tau * mu)
-        move = node - point
-        a = dual + eta * (node - preceding(node_before, node))
-        dual = dual * (1 - relaxation) + (eta * rho) * (move - preceding(move_before, move))
-        store(after + i, point + rho * move)
+        rise = node - preceding(node_before, node)
+        a = dual + eta * rise
+        dual = dual * (1 - relaxation) + (eta * rho) * (rise - (point - load(x + i + -1)))
+        store(after + i, point + rho * (node - point))
         store(after + pitch + i, dual + relaxation * clip(a, nu))
         store(x + 2 * pitch + i, a)
         if last:
             store(at + RESULT * pitch, node)
-        node_before, move_before = node, move
+        node_before = node
     write(after + pitch, 0)  # no edge leads into the signal, or out of it
     write(after + pitch + length, 0)
 
@@ -102,7 +102,7 @@ def sweep_back(
     memory, graph, size, pitch, _, _, length, _ = job
     (tau, rho, relaxation, eta), weight, mu, nu = coefficients(job, steps)
     p, g = d_x + pitch, d_x + 2 * pitch
-    d_dual_after = d_a_after = d_tau = d_rho = d_relaxation = d_eta = zeros(x)
+    d_dual_after = d_a_after = d_tau = d_relaxation = d_eta = zeros(x)
     d_weight = d_mu = d_nu = zeros(x)
     for back in range(0, size, WIDTH):
         i = size - WIDTH - back
@@ -117,25 +117,27 @@ def sweep_back(
 
         d_point, d_dual = load(d_x + i), load(p + i) + (load(g + i) - load(g + i + -1))
         inside = magnitude(a) < nu
-        d_a = where(inside, relaxation * d_dual, 0)
+        d_relaxed = relaxation * d_dual
+        d_a = where(inside, d_relaxed, 0)
+        d_outside = d_relaxed - d_a
         dual_fall = d_dual - following(d_dual, d_dual_after)
         a_fall = d_a - following(d_a, d_a_after)
-        d_shift = d_point + eta * dual_fall
-        d_node = rho * d_shift + eta * a_fall
+        d_move = rho * (d_point + eta * dual_fall)
+        d_node = d_move + eta * a_fall
         if last:
             d_node += load(at + RESULT * pitch)
         d_value = where(magnitude(value) < tau * mu, 0, d_node)
         d_force = (0 - tau) * d_value
-        d_relaxation += d_dual * (clip(a, nu) - dual)
-        d_rho += d_shift * move
+        d_error = weight * d_force
+        d_relaxation += d_relaxed * (clip(a, nu) - dual) + d_move * move
         d_eta += node * a_fall + rho * (move * dual_fall)
         d_tau += d_value * move
 
-        store(d_x + i, d_point - rho * d_shift + d_value + weight * d_force)
-        store(p + i, (1 - relaxation) * d_dual + d_a)
+        store(d_x + i, d_point - d_move + d_value + d_error)
+        store(p + i, d_dual - d_outside)
         store(g + i, d_force)
-        store(at + D_SIGNAL * pitch, load(at + D_SIGNAL * pitch) - weight * d_force)
-        d_bound = signed(where(inside, 0, d_dual), a)
+        store(at + D_SIGNAL * pitch, load(at + D_SIGNAL * pitch) - d_error)
+        d_bound = signed(d_outside, a)
         if uniform:
             d_weight += d_force * error
             d_mu += signed(d_force, value)
@@ -143,13 +145,13 @@ def sweep_back(
         else:
             add(at + D_WEIGHT * pitch, d_force * error)
             add(at + D_MU * pitch, signed(d_force, value))
-            add(at + D_NU * pitch, relaxation * d_bound)
+            add(at + D_NU * pitch, d_bound)
         d_dual_after, d_a_after = d_dual, d_a
     write(p, -read(g))  # as in `sweep`, the two outer edges do not exist
     write(p + length, read(g + length + -1) - read(g + length))
     add(memory + D_WEIGHT * pitch, d_weight)
     add(memory + D_MU * pitch, d_mu)
-    add(memory + D_NU * pitch, relaxation * d_nu)
+    add(memory + D_NU * pitch, d_nu)
     write(d_steps, total(d_tau) / read(steps))
-    write(d_steps + 1, total(d_relaxation + read(graph + SCALE) * d_rho))
+    write(d_steps + 1, total(d_relaxation) / read(steps + 1))
     write(d_steps + 2, total(d_eta))
