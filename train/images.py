@@ -69,7 +69,7 @@ def psnr(model: nn.Module, pairs: list[tuple[Tensor, Tensor]]) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=1500, help="of the optimiser")
+    parser.add_argument("--steps", type=int, default=1100, help="of the optimiser")
     parser.add_argument("--size", type=int, help="crop the unseen pictures to this")
     parser.add_argument(
         "--out", type=Path, default=Path(time.strftime("runs/images-%Y%m%d-%H%M%S"))
