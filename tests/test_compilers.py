@@ -21,9 +21,9 @@ def test_it_compiles_to_one_graph(name):
 
 def test_inductor_compiles_round_the_kernel():
     module, b = denoiser().double(), randn(3, 20)
-    close(
-        with_gradients(module, b, torch.compile(module, fullgraph=True)), with_gradients(module, b)
-    )
+    quick = {"cpp.vec_isa_ok": False, "cpp_cache_precompile_headers": False}  # less C++ to build
+    compiled = torch.compile(module, fullgraph=True, options=quick)
+    close(with_gradients(module, b, compiled), with_gradients(module, b))
 
 
 @pytest.mark.parametrize("name", LAYERS)
