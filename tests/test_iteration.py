@@ -159,9 +159,9 @@ def test_own_matrices_give_forward_reflected_backward():
 @pytest.mark.parametrize(
     ("graph", "expected"),
     [
-        ("complete", {1e-2: 824, 1e-4: 1791, 1e-6: 2938}),
-        ("sequential", {1e-2: 1258}),
-        ("star", {1e-2: 1256}),
+        ("complete", [824, 1791, 2938]),
+        ("sequential", [1258, 2985, 4507]),
+        ("star", [1256, 2981, 4504]),
     ],
 )
 @torch.inference_mode()
@@ -170,8 +170,8 @@ def test_iteration_counts_on_gbm_match_an_independent_run(gbm, graph, expected):
     problem, scheme = lasso_problem(b, agents=10, owner=owner), GRAPHS[graph](11)
     steps, errors = pds.paper_steps(problem, scheme, b), []
     state = pds.State((0 * b,) * 10, (0 * b[:, 1:],) * 10)
-    while len(errors) < 5000 and (not errors or errors[-1] > min(expected)):
+    while len(errors) < 5000 and (not errors or errors[-1] > 1e-6):
         nodes, _, state, _ = pds.step(problem, scheme, steps, state)
         errors.append(float((torch.cat(nodes) - exact).norm(dim=1).max() / exact.norm()))
-    counts = {level: 1 + np.argmax(np.array(errors) <= level) for level in expected}
+    counts = [1 + np.argmax(np.array(errors) <= level) for level in (1e-2, 1e-4, 1e-6)]
     assert counts == pytest.approx(expected, rel=0.01)
