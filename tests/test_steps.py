@@ -36,20 +36,7 @@ def test_a_scheme_names_the_check_that_it_fails(change, message):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (
-            lambda: pds.Scheme(
-                PATH["M"],
-                [
-                    [
-                        0,
-                        0,
-                    ],
-                    [1, 0],
-                ],
-                [0.5, np.nan],
-            ),
-            "finite",
-        ),
+        (lambda: pds.Scheme(PATH["M"], [[0, 0], [1, 0]], [0.5, np.nan]), "finite"),
         (
             lambda: pds.Scheme(
                 schemes.star(3).M, [[0, 0, 0], [1, 0, 0], [0, -0.4, 0]], [0.5, 0.3, 0.2]

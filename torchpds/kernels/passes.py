@@ -41,7 +41,7 @@ from .layout import (
     SIGNAL,
     WEIGHT,
     WORK,
-)  # fmt: skip
+)
 from .simd import (
     WIDTH,
     Block,
@@ -57,7 +57,7 @@ from .simd import (
     where,
     write,
     zeros,
-)  # fmt: skip
+)
 
 
 def row_counts(agents: int) -> tuple[int, int]:

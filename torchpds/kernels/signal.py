@@ -23,7 +23,7 @@ from .simd import (
     where,
     write,
     zeros,
-)  # fmt: skip
+)
 
 
 @inner

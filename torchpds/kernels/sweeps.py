@@ -29,7 +29,7 @@ from .simd import (
     where,
     write,
     zeros,
-)  # fmt: skip
+)
 
 
 def row_counts(agents: int) -> tuple[int, int]:
@@ -99,7 +99,7 @@ def sweep_back(
     job: Any, steps: Pointer, d_steps: Pointer, x: Pointer, d_x: Pointer, last: bool, uniform: bool
 ) -> None:
     """Runs right to left. The gradient of u is left as two rows, p + L g, for the next sweep."""
-    memory, graph, size, pitch, _, _, length, _ = job
+    memory, _, size, pitch, _, _, length, _ = job
     (tau, rho, relaxation, eta), weight, mu, nu = coefficients(job, steps)
     p, g = d_x + pitch, d_x + 2 * pitch
     d_dual_after = d_a_after = d_tau = d_relaxation = d_eta = zeros(x)
