@@ -1,30 +1,9 @@
-"""`saved/v1` holds what format version 1 wrote. Those files must open in every release."""
-
-import shutil
-from pathlib import Path
-
 import pytest
 import torch
-from problems import close, rand, randn, scrambled
+from problems import rand, randn, scrambled
 
 import torchpds as pds
 from torchpds import cgh
-
-SAVED = Path(__file__).parent / "saved" / "v1"
-
-
-@pytest.mark.parametrize(
-    "kind", ["FusedLassoDenoiser", "TotalVariationDenoiser", "BreakpointModel"]
-)
-def test_a_model_of_format_1_gives_what_it_gave(kind):
-    given, expected = torch.load(SAVED / "results.pt")[kind]
-    close(pds.load(SAVED / f"{kind}.pt")(given), expected, 1e-6)
-
-
-def test_a_run_of_format_1_resumes(cli):
-    shutil.copytree(SAVED / "run", "run")
-    cli("train", "--resume", "--out", "run")
-    close(pds.load("run/model.pt").nu, torch.load(SAVED / "results.pt")["run"], 1e-4)
 
 
 @pytest.mark.parametrize(

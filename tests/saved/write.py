@@ -1,0 +1,110 @@
+"""Writes the samples of a format version. Run it with that version's release installed:
+
+python tests/saved/write.py tests/saved/v2
+"""
+
+import inspect
+import json
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import torch
+
+import torchpds as pds
+from torchpds import cgh, fields, linear, prox, schemes
+
+PACKAGES = ["", ".prox", ".linear", ".fields", ".schemes", ".training", ".cgh", ".distributed"]
+STEPS = pds.Steps(torch.tensor(0.1), 0.2, 0.5, 0.3)
+BUILDERS = {
+    "signals": lambda: pds.FusedLassoDenoiser(0.05, 0.3, 4, per_iteration=True),
+    "agents": lambda: pds.FusedLassoDenoiser(0.0, torch.linspace(0, 1, 8), 3, 2, "star"),
+    "exact": lambda: pds.FusedLassoDenoiser(0.05, 0.3, resolvent="exact"),
+    "images": lambda: pds.TotalVariationDenoiser(0.2, 4, per_iteration=True),
+    "anisotropic": lambda: pds.TotalVariationDenoiser(0.2, 3, False, learn_weight=False),
+    "ring": lambda: pds.UnrolledPDS(schemes.ring(3, 1, 1, cocoercive=False), 4, True),
+    "fixed steps": lambda: pds.UnrolledPDS(schemes.complete(2), 3, steps=STEPS),
+    "learned prox": lambda: prox.L1(0.3, learn=True),
+    "exact prox": lambda: prox.FusedLasso(0.1, 0.4, learn=True),
+    "affine": lambda: prox.Affine(torch.arange(18.0).reshape(2, 9).sin(), 1.0),
+    "convolution": lambda: linear.Convolution(torch.arange(9.0).reshape(1, 1, 3, 3), learn=True),
+    "incidence": lambda: linear.Incidence([(0, 1), (2, 8)], 9),
+    "field": lambda: fields.Huber(torch.ones(9), weight=2.0),
+    "breakpoints": lambda: cgh.BreakpointModel(4),
+}
+
+
+def problem(b):
+    return pds.Problem(
+        [prox.L1(0.05)], [(prox.L1(0.3), linear.Difference())], [fields.LeastSquares(b)]
+    )
+
+
+def apply(module, b):
+    return module(problem(b), b) if isinstance(module, pds.UnrolledPDS) else module(b)
+
+
+def arguments(function):
+    """Each argument as [name, kind, default]. The default is None where there is none."""
+    return [
+        [name, value.kind.name, None if value.default is value.empty else repr(value.default)]
+        for name, value in inspect.signature(function).parameters.items()
+    ]
+
+
+def members(kind):
+    """The public methods and properties that torchpds gives a class."""
+    bases = [base for base in kind.__mro__ if base.__module__.startswith("torchpds")]
+    return {name for base in bases for name in vars(base) if not name.startswith("_")}
+
+
+def interface():
+    """Every public name, with its arguments if it takes any, and each command's flags."""
+    import typer
+
+    from torchpds.cli import app
+
+    names = {}
+    for suffix in PACKAGES:
+        package = import_module(f"torchpds{suffix}")
+        for name in package.__all__:
+            value, path = getattr(package, name), f"{package.__name__}.{name}"
+            error = inspect.isclass(value) and issubclass(value, Exception)
+            names[path] = [] if error or inspect.ismodule(value) else arguments(value)
+            for member in sorted(members(value)) if inspect.isclass(value) else ():
+                method = getattr(value, member)
+                names[f"{path}.{member}"] = arguments(method) if inspect.isfunction(method) else []
+    for name, command in typer.main.get_command(app).commands.items():
+        names |= {f"torchpds {name} {flag}": [] for value in command.params for flag in value.opts}
+    return names
+
+
+def main(folder):
+    torch.manual_seed(0)
+    b, samples = torch.randn(2, 1, 3, 9, dtype=torch.float64), {}
+    for name, build in BUILDERS.items():
+        module = build()
+        optimiser = torch.optim.Adam([{"params": list(module.parameters())}], 0.3)
+        for _ in range(3 if list(module.parameters()) else 0):
+            optimiser.zero_grad()
+            apply(module, b.float()).sin().sum().backward()
+            optimiser.step()
+        module.zero_grad()
+        samples[name] = {
+            "module": module,
+            "state_dict": module.state_dict(),
+            "optimiser": optimiser.state_dict(),
+            "output": apply(module, b).detach(),
+        }
+    solution = pds.solve(problem(b), b, tol=1e-10)
+    folder.mkdir(parents=True, exist_ok=True)
+    torch.save(
+        {"input": b, "samples": samples, "problem": problem(b), "solution": solution},
+        folder / "pickles.pt",
+    )
+    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in interface().items()]
+    (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

@@ -1,0 +1,77 @@
+"""What each release wrote into `saved/` must open in this one, and its interface must hold."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from problems import close
+from saved import write
+
+import torchpds as pds
+
+VERSIONS = sorted((Path(__file__).parent / "saved").glob("v*"))
+FIRST = VERSIONS[0]
+
+
+@pytest.fixture(params=VERSIONS, ids=lambda folder: folder.name)
+def folder(request):
+    return request.param
+
+
+@pytest.fixture
+def saved(folder):
+    return torch.load(folder / "pickles.pt", weights_only=False)
+
+
+def test_every_released_name_keeps_its_arguments(folder):
+    today = write.interface()
+    for name, released in json.loads((folder / "interface.json").read_text()).items():
+        assert name in today, name
+        assert [argument for argument in today[name] if argument in released] == released, name
+        positional = [argument for argument in released if argument[1] == "POSITIONAL_OR_KEYWORD"]
+        assert today[name][: len(positional)] == positional, name
+        added = [argument for argument in today[name] if argument not in released]
+        assert all(default is not None for _, _, default in added), name
+
+
+@pytest.mark.parametrize("name", write.BUILDERS)
+def test_a_pickled_module_gives_what_it_gave(saved, name):
+    sample = saved["samples"][name]
+    close(write.apply(sample["module"], saved["input"]), sample["output"], 1e-12)
+    assert repr(sample["module"])
+    write.BUILDERS[name]().load_state_dict(sample["module"].state_dict())
+
+
+@pytest.mark.parametrize("name", write.BUILDERS)
+def test_a_state_dict_gives_what_it_gave_and_trains_on(saved, name):
+    sample, module = saved["samples"][name], write.BUILDERS[name]()
+    module.load_state_dict(sample["state_dict"])
+    x = write.apply(module, saved["input"])
+    close(x, sample["output"], 1e-12)
+    if x.requires_grad:
+        optimiser = torch.optim.Adam(module.parameters())
+        optimiser.load_state_dict(sample["optimiser"])
+        x.sin().sum().backward()
+        optimiser.step()
+        assert not torch.equal(write.apply(module, saved["input"]), x)
+
+
+def test_a_pickled_solution_warm_starts_its_pickled_problem(saved):
+    solution = saved["solution"]
+    close(pds.solve(saved["problem"], saved["input"], state=solution.state).x, solution.x, 1e-8)
+
+
+@pytest.mark.parametrize(
+    "kind", ["FusedLassoDenoiser", "TotalVariationDenoiser", "BreakpointModel"]
+)
+def test_a_model_of_format_1_gives_what_it_gave(kind):
+    given, expected = torch.load(FIRST / "results.pt")[kind]
+    close(pds.load(FIRST / f"{kind}.pt")(given), expected, 1e-6)
+
+
+def test_a_run_of_format_1_resumes(cli):
+    shutil.copytree(FIRST / "run", "run")
+    cli("train", "--resume", "--out", "run")
+    close(pds.load("run/model.pt").nu, torch.load(FIRST / "results.pt")["run"], 1e-4)
