@@ -4,6 +4,8 @@ from catalogue import SHAPE
 from modules import LAYERS, MODULES, OPERATORS, denoiser, with_gradients
 from problems import close, rand, randn, scrambled
 
+pytestmark = pytest.mark.recent
+
 
 @pytest.fixture(autouse=True)
 def _fresh():

@@ -136,3 +136,11 @@ def test_a_field_is_the_gradient_of_its_formula(name):
     x.value = randn(*SHAPE).numpy()
     expected = formula(x, WEIGHT).grad[x].toarray().reshape(SHAPE, order="F")
     close(build(WEIGHT)(torch.tensor(x.value)[None])[0], torch.tensor(expected))
+
+
+@pytest.mark.parametrize("points", range(1, 9))
+@pytest.mark.parametrize("kernel", [[1, 0, -1], [1, -1], [1, 0, 0, -1], [2, -1, 0, 1, -2]], ids=str)
+def test_a_convolutions_bound_holds_on_short_signals(kernel, points):
+    operator = linear.Convolution(torch.tensor([[kernel]]).double())
+    basis = torch.eye(points, dtype=torch.float64)[:, None]
+    assert np.linalg.norm(operator(basis)[:, 0].numpy(), 2) <= operator.norm(basis)

@@ -7,7 +7,15 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
+
+from ._torch_internals import (
+    assert_on_device,
+    has_values,
+    in_autocast,
+    in_forward_mode,
+    in_func_transform,
+    unwrapped,
+)
 
 Scalar = float | Tensor
 
@@ -15,18 +23,12 @@ Scalar = float | Tensor
 def require(holds: Tensor, message: str, detail: Callable[[], str] | None = None) -> None:
     """Raise ValueError unless `holds` is true everywhere. `detail` may read tensor values."""
     if torch.compiler.is_compiling():
-        if not torch._C._are_functorch_transforms_active():
-            torch._assert_async(holds.all(), message)
+        if not in_func_transform():
+            assert_on_device(holds.all(), message)
         return
-    while torch._C._functorch.is_functorch_wrapped_tensor(holds):
-        holds, detail = torch._C._functorch.get_unwrapped(holds), None
-    if has_values(holds) and not holds.all():
-        raise ValueError(f"{message} {detail()}" if detail else message)
-
-
-def has_values(x: Tensor) -> bool:
-    """Whether the tensor's entries can be read, which those of meta and fake tensors cannot."""
-    return not (x.is_meta or (type(x) is not Tensor and is_fake(x)))
+    plain = unwrapped(holds)
+    if has_values(plain) and not plain.all():
+        raise ValueError(f"{message} {detail()}" if detail and plain is holds else message)
 
 
 def floating(x: object, name: str) -> Tensor:
@@ -80,7 +82,9 @@ def one_of(value: str, name: str, choices: Sequence[str]) -> str:
     return value
 
 
-def fitted(value: Scalar, name: str, like: Tensor, shape: Sequence[int] | None = None) -> Scalar:
+def broadcastable(
+    value: Scalar, name: str, like: Tensor, shape: Sequence[int] | None = None
+) -> Scalar:
     """`value` in the dtype of `like`, checked to broadcast to `shape` (by default, like's)."""
     if not isinstance(value, Tensor):
         return value
@@ -119,13 +123,13 @@ def widened(x: Tensor) -> Tensor:
 def full_precision(function: Callable[..., Any], x: Tensor, name: str, *args: Any) -> Any:
     """Call `function(x, *args)` with x in float32 or wider, and autocast off."""
     x = widened(floating(x, name))
-    if torch._C._is_any_autocast_enabled() and not x.is_meta:
+    if in_autocast() and not x.is_meta:
         with torch.autocast(x.device.type, enabled=False):
             return function(x, *args)
     return function(x, *args)
 
 
-def precisely(function: Callable[..., Tensor], x: Tensor, name: str, *args: Any) -> Tensor:
+def keeping_dtype(function: Callable[..., Tensor], x: Tensor, name: str, *args: Any) -> Tensor:
     """Like `full_precision`, with the result in the dtype of x."""
     result = cast(Tensor, full_precision(function, x, name, *args))
     return result if result.dtype == x.dtype else result.to(x.dtype)
@@ -133,8 +137,4 @@ def precisely(function: Callable[..., Tensor], x: Tensor, name: str, *args: Any)
 
 def transformed() -> bool:
     """Whether torch.func or forward-mode differentiation is at work, which hide requires_grad."""
-    return torch._C._are_functorch_transforms_active() or forward_mode()
-
-
-def forward_mode() -> bool:
-    return torch.autograd.forward_ad._current_level >= 0
+    return in_func_transform() or in_forward_mode()

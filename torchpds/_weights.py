@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ._checks import Scalar, fitted, nonnegative, real
+from ._checks import Scalar, broadcastable, nonnegative, real
 
 
-def hold(module: nn.Module, name: str, value: object) -> None:
+def register_value(module: nn.Module, name: str, value: object) -> None:
     """Store a number, a tensor or None on a module, so that `.to()` and state dicts see it."""
     held = None if value is None else real(value, name)
     if isinstance(held, Tensor) and not isinstance(held, nn.Parameter):
@@ -18,7 +18,7 @@ def hold(module: nn.Module, name: str, value: object) -> None:
         setattr(module, name, held)
 
 
-def nothing(unused: Tensor) -> Tensor:
+def zero_from(unused: Tensor) -> Tensor:
     """Zero, which gives a zero gradient where DistributedDataParallel would wait for one."""
     return unused.flatten()[:0].sum()
 
@@ -38,7 +38,7 @@ class Weight(nn.Module):
         value = nonnegative(value, name)
         self.name, self.learn = name, learn
         if not learn:
-            hold(self, "given", value)
+            register_value(self, "given", value)
             return
         start = torch.as_tensor(value, dtype=torch.float64).detach().clone()
         dtype = value.dtype if isinstance(value, Tensor) and value.is_floating_point() else None
@@ -61,17 +61,17 @@ class Weight(nn.Module):
         value = self.start.view(torch.float64) if self.learn else self.given
         return value.detach().cpu().clone() if isinstance(value, Tensor) else value
 
-    def unless(self, override: Scalar | None, dtype: torch.dtype) -> Scalar:
+    def unless_overridden(self, override: Scalar | None, dtype: torch.dtype) -> Scalar:
         """The weight, or what a call gives instead."""
         if override is None:
             return self.current(dtype)
         override = nonnegative(override, self.name)
         if self.learn and torch.is_grad_enabled() and self.raw.requires_grad:
-            return override + nothing(self.raw).to(dtype)
+            return override + zero_from(self.raw).to(dtype)
         return override
 
     def forward(self, like: Tensor, shape: Sequence[int] | None = None) -> Scalar:
-        return fitted(self.current(like.dtype), self.name, like, shape)
+        return broadcastable(self.current(like.dtype), self.name, like, shape)
 
     def __repr__(self) -> str:
         with torch.no_grad():

@@ -3,15 +3,15 @@
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ._checks import floating, full_precision, widened
+from ._torch_internals import in_func_transform
 from .iteration import Iterate, State, iterate, relocate, start
 from .problem import Problem
 from .schemes import Scheme
-from .steps import Steps, tidy
+from .steps import Steps, shape_steps
 
 
 def step(problem: Problem, scheme: Scheme, steps: Steps, state: State) -> Iterate:
@@ -22,10 +22,12 @@ def step(problem: Problem, scheme: Scheme, steps: Steps, state: State) -> Iterat
     """
     check_problem(problem, scheme)
     _check_counts(problem, scheme, state)
-    state = State(*(tuple(widened(floating(v, "state")) for v in part) for part in state[:2]))
+    state = State(
+        *(tuple(widened(floating(v, "state")) for v in part) for part in (state.z, state.w))
+    )
 
     def run(like: Tensor) -> Iterate:
-        return iterate(problem, scheme, tidy(steps, len(problem.composites), like), state)
+        return iterate(problem, scheme, shape_steps(steps, len(problem.composites), like), state)
 
     result: Iterate = full_precision(run, state.z[0], "state")
     return result
@@ -89,7 +91,7 @@ def initial_state(
             )
     gamma = steps.gamma if state.gamma is None else state.gamma
     eta = steps.eta if state.eta is None else state.eta
-    old = tidy(Steps(gamma, eta, 0, 0), len(fresh.w), x0)
+    old = shape_steps(Steps(gamma, eta, 0, 0), len(fresh.w), x0)
     z, w = tuple(v.to(x0) for v in state.z), tuple(v.to(x0) for v in state.w[: len(fresh.w)])
     return relocate(problem, scheme, steps, State(z, w, old.gamma, old.eta))
 
@@ -108,7 +110,7 @@ def unroll_checkpointed(
     problem: Problem, scheme: Scheme, schedule: Sequence[Steps], state: State
 ) -> Iterate:
     """Like `unroll`, but it keeps about √K states and recomputes the rest in the backward pass."""
-    if torch._C._are_functorch_transforms_active():  # which forbid checkpoints
+    if in_func_transform():  # which forbid checkpoints
         return unroll(problem, scheme, schedule, state)
     span = math.ceil(math.sqrt(len(schedule)))
     for first in range(0, len(schedule), span):

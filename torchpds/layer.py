@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ._checks import count, full_precision, one_of
-from ._weights import hold
+from ._weights import register_value
 from .driver import (
     check_problem,
     check_scheme,
@@ -16,12 +16,12 @@ from .driver import (
     unroll,
     unroll_checkpointed,
 )
-from .implicit import differentiate_at, refuse_tracing, warn_if_far
 from .iteration import Iterate, State, iterate, relocate
 from .problem import Problem
 from .schemes import Scheme
-from .solution import Metric, Solution, conclude, length, residual
-from .steps import MARGIN, Steps, check, from_fractions, listed, tidy, unpack
+from .solving.implicit import differentiate_at, refuse_tracing, warn_if_far
+from .solving.solution import Metric, Solution, length, make_solution, residual
+from .steps import MARGIN, Steps, check, from_fractions, is_sequence, shape_steps, unpack
 
 TOLERANCE = 1e-6
 
@@ -84,7 +84,7 @@ class UnrolledPDS(nn.Module):
     def run(self, problem: Problem, x0: Tensor, state: State | None = None) -> Solution:
         """Like calling the layer, but from `state` if there is one, and with the whole result."""
         last, gap = full_precision(self._iterate, x0, "x0", problem, state, True)
-        return conclude(last, self.iterations, gap, TOLERANCE, x0.dtype)
+        return make_solution(last, self.iterations, gap, TOLERANCE, x0.dtype)
 
     def steps(self, problem: Problem, x0: Tensor) -> list[Steps]:
         """The steps of each iteration on this problem."""
@@ -102,7 +102,7 @@ class UnrolledPDS(nn.Module):
         check_start(x0)
         lipschitz, norms = problem.constants(x0)
         if self.fixed is not None:
-            steps = tidy(self.fixed.steps(), len(problem.composites), x0)
+            steps = shape_steps(self.fixed.steps(), len(problem.composites), x0)
             check(self.scheme, steps, lipschitz, norms, x0)
             return [steps] * self.iterations, lipschitz
         fractions = self.fractions().to(x0.device)[None]
@@ -164,11 +164,11 @@ class _FixedSteps(nn.Module):
             raise TypeError(f"steps must be Steps(gamma, eta, relaxation, alpha), not {steps!r}.")
         values = steps._asdict()
         self.etas = None
-        if listed(steps.eta) and not isinstance(steps.eta, Tensor):
+        if is_sequence(steps.eta) and not isinstance(steps.eta, Tensor):
             self.etas = len(steps.eta)
             values |= {f"eta{k}": eta for k, eta in enumerate(values.pop("eta"))}
         for name, value in values.items():
-            hold(self, name, value)
+            register_value(self, name, value)
 
     def steps(self) -> Steps:
         eta = (

@@ -91,7 +91,9 @@ def unpack(table: Steps, like: Tensor) -> list[Steps]:
             return values[0].unbind()
         return values.T.reshape(*values.T.shape, *[1] * (like.ndim - 1)).unbind()
 
-    gamma, relaxation, alpha = (columns(table[i].squeeze(-1)) for i in (0, 2, 3))
+    gamma, relaxation, alpha = (
+        columns(v.squeeze(-1)) for v in (table.gamma, table.relaxation, table.alpha)
+    )
     eta = [columns(values) for values in table.eta.unbind(-1)]
     return [
         Steps(gamma[t], tuple(values[t] for values in eta), relaxation[t], alpha[t])
@@ -99,7 +101,7 @@ def unpack(table: Steps, like: Tensor) -> list[Steps]:
     ]
 
 
-def tidy(steps: Steps, composites: int, like: Tensor) -> Steps:
+def shape_steps(steps: Steps, composites: int, like: Tensor) -> Steps:
     """A user's steps, with one η for each composite and tensors that can multiply `like`."""
     if not isinstance(steps, Steps):
         raise TypeError(f"steps must be Steps(gamma, eta, relaxation, alpha), not {steps!r}.")
@@ -117,7 +119,7 @@ def tidy(steps: Steps, composites: int, like: Tensor) -> Steps:
             )
         return value.to(like).reshape(-1, *[1] * (like.ndim - 1))
 
-    eta = steps.eta if listed(steps.eta) else [steps.eta] * composites
+    eta = steps.eta if is_sequence(steps.eta) else [steps.eta] * composites
     if len(eta) < composites:
         raise ValueError(f"eta needs a value for each of {composites} composites, not {len(eta)}.")
     return Steps(
@@ -128,14 +130,16 @@ def tidy(steps: Steps, composites: int, like: Tensor) -> Steps:
     )
 
 
-def listed(eta: object) -> bool:
+def is_sequence(eta: object) -> bool:
     return isinstance(eta, tuple | list) or getattr(eta, "ndim", 0) > 0
 
 
 def check(scheme: Scheme, steps: Steps, lipschitz: Tensor, norms: Tensor, like: Tensor) -> None:
-    """Raise a ValueError that gives the limit, unless the tidied steps are admissible."""
+    """Raise a ValueError that gives the limit, unless the shaped steps are admissible."""
     limits, lipschitz, norms = scheme._range, lipschitz.detach(), norms.detach()
-    gamma, relaxation, alpha = (_columns([steps[i]], norms) for i in (0, 2, 3))
+    gamma, relaxation, alpha = (
+        _columns([v], norms) for v in (steps.gamma, steps.relaxation, steps.alpha)
+    )
     _within(gamma, "gamma", gamma > 0, "positive")
     lowest = limits.lowest_alpha
     _within(alpha, "alpha", (alpha >= lowest) & (alpha < 1), f"at least {lowest:g} and below 1")

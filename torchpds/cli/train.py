@@ -121,7 +121,9 @@ def _process_group(device: torch.device) -> Iterator[bool]:
         return
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    dist.init_process_group(
+        "nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo"
+    )
     dist.barrier()  # everyone has looked at the folder before anyone writes to it
     yield dist.get_rank() == 0
     dist.barrier()

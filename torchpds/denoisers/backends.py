@@ -8,7 +8,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from .._checks import forward_mode, has_values
+from .._torch_internals import constant_when_compiled, has_values, in_forward_mode
 from . import fused
 
 BACKENDS = ("auto", "torch", "numba", "triton")
@@ -18,13 +18,13 @@ def choose(backend: str, signal: Tensor) -> str:
     """The backend for this tensor. One that was asked for by name runs, or raises."""
     device = signal.device.type
     if backend == "auto":
-        if forward_mode() or device not in ("cpu", "cuda"):
+        if in_forward_mode() or device not in ("cpu", "cuda"):
             return "torch"
         if device == "cpu":
             return "numba"
         readable = torch.compiler.is_compiling() or has_values(signal)
         return "triton" if readable and _triton_works(signal.device) else "torch"
-    if backend != "torch" and forward_mode():
+    if backend != "torch" and in_forward_mode():
         raise NotImplementedError(
             f'backend="{backend}" has no forward mode; use "auto" or "torch".'
         )
@@ -35,13 +35,7 @@ def choose(backend: str, signal: Tensor) -> str:
     return backend
 
 
-def _constant(function):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-    """torch.compiler.assume_constant_result, without the second that importing it takes."""
-    function._dynamo_marked_constant = True
-    return function
-
-
-@_constant
+@constant_when_compiled
 def _triton_obstacle(device: str) -> str:
     if importlib.util.find_spec("triton") is None:
         return "needs Triton, which is missing; install it"
@@ -50,7 +44,7 @@ def _triton_obstacle(device: str) -> str:
     return ""
 
 
-@_constant
+@constant_when_compiled
 def _triton_works(device: torch.device) -> bool:
     return _verdict(device)
 
@@ -88,8 +82,8 @@ def _compare(device: torch.device) -> str:
         inputs = [value.requires_grad_() for value in (signal, *scalars, steps)]
         results = []
         for x in (
-            fused._Denoise.apply(*inputs, None, None, "complete", 0.0, "triton"),
-            fused.reference(None, "complete", 0.0, *inputs),
+            fused.kernel(*inputs, None, None, "complete", 0.0, "triton"),
+            fused.reference(*inputs, None, None, "complete", 0.0, "torch"),
         ):
             results.append([x, *torch.autograd.grad(x.square().sum(), inputs)])
         if not all(torch.allclose(a, b, rtol=1e-3, atol=1e-3) for a, b in zip(*results)):

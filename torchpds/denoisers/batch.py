@@ -8,11 +8,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import fields, linear, prox, schemes
-from .._checks import Scalar, fitted, nonnegative, require
+from .._checks import Scalar, broadcastable, nonnegative, require
 from ..kernels import as_rows
 from ..linear.differences import difference_norm
 from ..problem import Problem
-from ..prox.chain import gaps, observed
+from ..prox.chain import edge_shape, observed
 
 GRAPHS = {"complete": schemes.complete, "sequential": schemes.sequential, "star": schemes.star}
 
@@ -33,9 +33,9 @@ class Batch(NamedTuple):
         seen = (self.weight != 0).expand_as(self.signal)
         first = torch.where(seen, index, points - 1).amin(1, keepdim=True)
         source = torch.where(seen, index, first).cummax(1).values
-        return self._trim(torch.where(seen, self.signal, 0).gather(1, source), points)
+        return self.trim(torch.where(seen, self.signal, 0).gather(1, source), points)
 
-    def _trim(self, value: Tensor, width: int) -> Tensor:
+    def trim(self, value: Tensor, width: int) -> Tensor:
         if self.lengths is None:
             return value
         index = torch.arange(
@@ -46,8 +46,8 @@ class Batch(NamedTuple):
     def trimmed(self) -> "Batch":
         """The same batch with zeros in all its padding, which nothing then couples to."""
         points = self.signal.shape[1]
-        parts = [self._trim(value, points) for value in self[:3]]
-        return Batch(parts[0], parts[1], parts[2], self._trim(self.nu, points - 1), self.lengths)
+        signal, weight, mu = (self.trim(v, points) for v in (self.signal, self.weight, self.mu))
+        return Batch(signal, weight, mu, self.trim(self.nu, points - 1), self.lengths)
 
     def constants(self, agents: int) -> tuple[Tensor, Tensor]:
         """What `problem(agents).constants` gives, without building the problem."""
@@ -105,8 +105,8 @@ class _Difference(linear.Difference):
 
 def gather(b: Tensor, weight: Scalar | None, mu: Scalar, nu: Scalar, lengths: Any) -> Batch:
     """Check what a user passed for signals b, and flatten their leading axes."""
-    weight = 1.0 if weight is None else fitted(nonnegative(weight, "weight"), "weight", b)
-    nu, mu = fitted(nu, "nu", b, gaps(b)), fitted(mu, "mu", b)
+    weight = 1.0 if weight is None else broadcastable(nonnegative(weight, "weight"), "weight", b)
+    nu, mu = broadcastable(nu, "nu", b, edge_shape(b)), broadcastable(mu, "mu", b)
     signal, weights, mus, nus = (
         as_rows(value, b) for value in (observed(b, weight), weight, mu, nu)
     )

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import Scalar, count, nonnegative, one_of, precisely
-from .._weights import Weight, nothing
+from .._checks import Scalar, count, keeping_dtype, nonnegative, one_of
+from .._weights import Weight, zero_from
 from ..layer import UnrolledPDS
 from ..prox.chain import fused_lasso
 from ..steps import from_fractions
@@ -96,10 +96,13 @@ class FusedLassoDenoiser(nn.Module):
             weight: data weights. Under a weight of 0 a point is missing, and may be NaN.
             mu, nu: penalties to use instead of the module's own.
         """
-        return precisely(self._denoise, b, "b", lengths, weight, mu, nu)
+        return keeping_dtype(self._denoise, b, "b", lengths, weight, mu, nu)
 
     def _batch(self, b: Tensor, lengths: Any, weight: Any, mu: Any, nu: Any) -> Batch:
-        mu, nu = self.sparsity.unless(mu, b.dtype), self.fusion.unless(nu, b.dtype)
+        mu, nu = (
+            self.sparsity.unless_overridden(mu, b.dtype),
+            self.fusion.unless_overridden(nu, b.dtype),
+        )
         return gather(b, weight, mu, nu, lengths)
 
     def _denoise(self, b: Tensor, lengths: Any, weight: Any, mu: Any, nu: Any) -> Tensor:
@@ -113,7 +116,7 @@ class FusedLassoDenoiser(nn.Module):
         if backend == "torch":
             x0 = batch.signal if start is None else start
             x = self.layer(batch.problem(self.agents, exact), x0).reshape(b.shape)
-            return x if self.iterations > 1 else x + nothing(batch.nu)  # nu acts from the second
+            return x if self.iterations > 1 else x + zero_from(batch.nu)  # nu acts from the second
         lipschitz, norms = batch.constants(self.agents)
         fractions = self.layer.fractions().to(b.device)
         gamma, eta, relaxation, _ = from_fractions(

@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from .. import fields, linear, prox, schemes
-from .._checks import Scalar, fitted, precisely, tensor
-from .._weights import Weight, nothing
+from .._checks import Scalar, broadcastable, keeping_dtype, tensor
+from .._weights import Weight, zero_from
 from ..layer import UnrolledPDS
 from ..problem import Problem
 
@@ -51,7 +51,7 @@ class TotalVariationDenoiser(nn.Module):
 
     def forward(self, image: Tensor, weight: Scalar | None = None) -> Tensor:
         """Denoise the images, with `weight` instead of the module's own if it is given."""
-        return precisely(self._denoise, image, "image", weight)
+        return keeping_dtype(self._denoise, image, "image", weight)
 
     def _denoise(self, image: Tensor, weight: Scalar | None) -> Tensor:
         if image.ndim != 4:
@@ -59,11 +59,14 @@ class TotalVariationDenoiser(nn.Module):
                 f"image must be (batch, channels, height, width), not {tuple(image.shape)}; "
                 "add the missing axes with [None]."
             )
-        weight = tensor(fitted(self.strength.unless(weight, image.dtype), "weight", image), image)
+        weight = tensor(
+            broadcastable(self.strength.unless_overridden(weight, image.dtype), "weight", image),
+            image,
+        )
         weight = weight.unsqueeze(-3) if weight.ndim > 2 else weight
         penalty = prox.L21(weight, dim=-3) if self.isotropic else prox.L1(weight)
         problem = Problem([], [(penalty, linear.Gradient())], [fields.LeastSquares(image)])
-        return self.layer(problem, image) + nothing(weight)  # which one iteration never reads
+        return self.layer(problem, image) + zero_from(weight)  # which one iteration never reads
 
     def extra_repr(self) -> str:
         return f"isotropic={self.isotropic}"

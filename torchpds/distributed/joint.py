@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from .._checks import Scalar, per_sample, rows, tensor
 from ..driver import check_problem, check_start
-from ..implicit import refuse_tracing
 from ..iteration import Iterate, State, iterate, relocate, start
 from ..problem import Problem
-from ..solution import column, residual
-from ..steps import Steps, tidy
+from ..solving.implicit import refuse_tracing
+from ..solving.solution import column, residual
+from ..steps import Steps, shape_steps
 from .network import Network
 from .spread import Held, Spread, Term, collect
 from .wire import Wire
@@ -136,7 +136,7 @@ class Joint(Problem):
         z, w = (tuple(v if v is None else v.to(self.x0) for v in part) for part in state[:2])
         gamma = steps.gamma if state.gamma is None else state.gamma
         eta = steps.eta if state.eta is None else state.eta
-        old = tidy(Steps(gamma, eta, 0, 0), len(w), self.x0)
+        old = shape_steps(Steps(gamma, eta, 0, 0), len(w), self.x0)
         spread = self._spread(State(z, w, old.gamma, old.eta))
         return self._settled(relocate(self, self.network.scheme, steps, spread))
 

@@ -18,8 +18,9 @@ from ..schemes.assumptions import Array
 class Network:
     """A scheme, laid out over the ranks. Every rank builds the same one.
 
-    It joins torchrun's process group, unless you have joined one: gloo for CPU tensors, and NCCL
-    for CUDA tensors. Two ranks are neighbours if N joins two of their nodes.
+    It joins torchrun's process group, unless you have joined one: gloo for CPU tensors, and where
+    torch has it NCCL for CUDA tensors, on the GPU of the local rank. Two ranks are neighbours if N
+    joins two of their nodes.
 
     Args:
         nodes: the rank of each node. By default, each rank has a block of them.
@@ -107,5 +108,10 @@ def _join(timeout: float) -> None:
             "There is no process group; start the program with torchrun, or call "
             "torch.distributed.init_process_group first."
         )
-    backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
-    dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
+    backend = "gloo"
+    if torch.cuda.is_available() and dist.is_nccl_available():  # Windows has no NCCL
+        backend = "cpu:gloo,cuda:nccl"
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+    # NCCL's watchdog kills the process at the group's timeout, so our own must come well before.
+    patience = timeout if backend == "gloo" else 2 * timeout + 60
+    dist.init_process_group(backend, timeout=timedelta(seconds=patience))

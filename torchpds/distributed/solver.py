@@ -9,8 +9,8 @@ from torch import Tensor
 from .._checks import count, full_precision, nonnegative, per_sample
 from ..iteration import Iterate, State
 from ..problem import Problem
-from ..solution import Solution, conclude
-from ..solver import warn_if_unsolved
+from ..solving.solution import Solution, make_solution
+from ..solving.solver import warn_if_unsolved
 from ..steps import Steps
 from .checkpoints import Checkpoints
 from .joint import Joint
@@ -66,7 +66,7 @@ def solve(
                 after = _choose(running, after, before)
 
     last, iterations, gap = full_precision(run, x0, "x0")
-    return warn_if_unsolved(conclude(last, iterations, gap, tol, x0.dtype), gap)
+    return warn_if_unsolved(make_solution(last, iterations, gap, tol, x0.dtype), gap)
 
 
 def _choose(samples: Tensor, chosen: State, other: State) -> State:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .._checks import Scalar, floating, nonnegative, precisely, tensor, widened
+from .._checks import Scalar, floating, keeping_dtype, nonnegative, tensor, widened
 from .._weights import Weight
 from ..linear import Matrix
 from ..linear.function import pullback
@@ -32,7 +32,7 @@ class Field(nn.Module):
         self.bound = lipschitz if callable(lipschitz) else Weight(lipschitz, "lipschitz")
 
     def forward(self, x: Tensor) -> Tensor:
-        return precisely(self._evaluate, x, "x")
+        return keeping_dtype(self._evaluate, x, "x")
 
     def _evaluate(self, x: Tensor) -> Tensor:
         value = self.fn(x)

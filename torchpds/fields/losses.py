@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from .._checks import Scalar, fitted, floating, precisely, require, rows, tensor, widened
-from .._weights import Weight, hold
+from .._checks import Scalar, broadcastable, floating, keeping_dtype, require, rows, tensor, widened
+from .._weights import Weight, register_value
 from ..linear import Linear, Matrix
 from ..linear import base as linear
 from ..prox.elementwise import shrink
@@ -21,13 +21,13 @@ class _Loss(nn.Module):
         self, target: Scalar, operator: Linear | Tensor | None = None, weight: Scalar | None = None
     ) -> None:
         super().__init__()
-        hold(self, "target", target)
+        register_value(self, "target", target)
         operator = Matrix(operator) if isinstance(operator, Tensor) else operator
         self.operator = None if operator is None else linear.operator(operator, "operator")
         self.weight = None if weight is None else Weight(weight)
 
     def forward(self, x: Tensor) -> Tensor:
-        return precisely(self._gradient, x, "x")
+        return keeping_dtype(self._gradient, x, "x")
 
     def value(self, x: Tensor) -> Tensor:
         """The data term, one number for each sample."""
@@ -42,7 +42,7 @@ class _Loss(nn.Module):
 
     def _arguments(self, x: Tensor) -> tuple[Tensor, Scalar, Scalar]:
         prediction = x if self.operator is None else self.operator(x)
-        target = fitted(self.target, "target", prediction)
+        target = broadcastable(self.target, "target", prediction)
         if self.weight is None:
             return prediction, target, 1.0
         weight = self.weight(prediction)

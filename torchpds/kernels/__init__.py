@@ -1,10 +1,20 @@
-"""Numba and Triton kernels, behind torch.library operators. Both compilers load on first use."""
+"""Numba kernels for the CPU and Triton kernels for CUDA. Each compiler loads on first use.
+
+    operators.py   the one door: every kernel is a torch.library operator
+    autograd.py    ties an operator to its backward operator
+    runtime/       what kernels are written with, and how both compilers share one source
+    signals/       the fused LASSO denoiser
+    exact/         the exact fused LASSO
+
+In a job's folder, `cpu*.py` runs on the CPU, `cuda*.py` runs on a GPU, and the rest serves both.
+"""
 
 import math
 
 from torch import Tensor
 
 from .._checks import Scalar
+from .runtime import threads  # noqa: F401  (it must see which process imports the package)
 
 
 def as_rows(value: Scalar, signal: Tensor) -> Tensor:

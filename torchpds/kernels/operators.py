@@ -1,44 +1,45 @@
 """The torch.library operators.
 
 Every tensor has one row, or one for each signal. `weight`, `mu` and `nu` have one column, or one
-for each position. `steps` is (rows, iterations, 2 + agents), holding γ, λ and the ηₖ. The backward
-operator returns a row for each signal whatever its inputs had, for the caller to sum.
+for each position. `steps` is (rows, iterations, 2 + agents), holding γ, λ and the ηₖ.
+
+A backward operator returns a row for each signal whatever its inputs had, for the caller to sum.
+`wanted` says which of those gradients to compute; the others come back with no columns.
 """
 
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any
 
 import torch
 from torch import Tensor
 
-_INPUTS = (
-    "Tensor signal, Tensor weight, Tensor mu, Tensor nu, Tensor steps, Tensor? start, "
-    "Tensor? lengths, str graph, float kappa, str backend"
-)
 _library = torch.library.Library("torchpds", "DEF")
-_library.define("exact(Tensor signal, Tensor weight, Tensor mu, Tensor nu) -> Tensor")
-_library.define(f"denoise({_INPUTS}) -> Tensor")
-_library.define(f"denoise_backward(Tensor gradient, {_INPUTS}) -> ({', '.join(['Tensor'] * 6)})")
-exact = torch.ops.torchpds.exact.default
-denoise = torch.ops.torchpds.denoise.default
-denoise_backward = torch.ops.torchpds.denoise_backward.default
 
 
-def _lazy(module: str, function: str) -> Any:
-    def call(*arguments: Any) -> Any:
-        return getattr(import_module(module), function)(*arguments)
-
-    return call
-
-
-def like_signal(signal: Tensor, *others: Any) -> Tensor:
-    return signal.new_empty(signal.shape)
+def check_rows(value: Tensor, like: Tensor, shape: Sequence[int]) -> None:
+    """The kernels take raw pointers, so a tensor that does not fit must not reach them."""
+    pairs = zip(value.shape, (like.shape[0], *shape))
+    fits = value.ndim == len(shape) + 1 and all(have in (1, want) for have, want in pairs)
+    alike = value.dtype == like.dtype and value.device == like.device
+    if not (fits and alike and like.dtype in (torch.float32, torch.float64)):
+        raise ValueError("The kernel's inputs disagree; call it through a torchpds module.")
 
 
-def like_inputs(gradient: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
-    """The gradients of signal, weight, mu, nu, steps and start; the last is empty without one."""
-    shapes = [(0,) if value is None else value.shape[1:] for value in inputs[:6]]
-    return tuple(gradient.new_empty(gradient.shape[0], *shape) for shape in shapes)
+def empty_gradients(gradient: Tensor, inputs: Sequence[Tensor | None]) -> list[Tensor]:
+    shapes = [(0,) if value is None else value.shape[1:] for value in inputs]
+    return [gradient.new_empty(gradient.shape[0], *shape) for shape in shapes]
+
+
+def only_wanted(gradients: Sequence[Tensor], wanted: Sequence[bool] | None) -> tuple[Tensor, ...]:
+    return tuple(
+        value if keep else value.new_empty(value.shape[0], 0)
+        for value, keep in zip(gradients, wanted or [True] * len(gradients))
+    )
+
+
+def _like_first(first: Tensor, *others: Any) -> Tensor:
+    return first.new_empty(first.shape)
 
 
 def _fold_batch(operator: Any) -> Any:
@@ -60,16 +61,42 @@ def _fold_batch(operator: Any) -> Any:
     return rule
 
 
-for _name, _operator, _kernel, _fake in [
-    ("exact", exact, _lazy("torchpds.kernels.exact", "solve"), like_signal),
-    ("denoise", denoise, _lazy("torchpds.kernels.launch", "forward"), like_signal),
-    (
-        "denoise_backward",
-        denoise_backward,
-        _lazy("torchpds.kernels.launch", "backward"),
-        like_inputs,
-    ),
-]:
-    _library.impl(_name, _kernel, "CompositeExplicitAutograd")
-    torch.library.register_fake(_operator, _fake, lib=_library)
-    torch.library.register_vmap(_operator, _fold_batch(_operator), lib=_library)
+def _define(name: str, signature: str, body: str, fake: Callable[..., Any]) -> Any:
+    """An operator whose body, such as "exact.cpu.solve", is imported at its first call."""
+    module, _, function = f"{__package__}.{body}".rpartition(".")
+
+    def call(*arguments: Any) -> Any:
+        return getattr(import_module(module), function)(*arguments)
+
+    _library.define(name + signature)
+    operator = getattr(torch.ops.torchpds, name).default
+    _library.impl(name, call, "CompositeExplicitAutograd")
+    torch.library.register_fake(operator, fake, lib=_library)
+    torch.library.register_vmap(operator, _fold_batch(operator), lib=_library)
+    return operator
+
+
+def _define_with_backward(name: str, inputs: str, gradients: int, home: str) -> tuple[Any, Any]:
+    """An operator, and the one that gives the gradients of its first few inputs."""
+    count = len(inputs.split(","))
+
+    def like_inputs(gradient: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
+        wanted = arguments[count] if len(arguments) > count else None
+        return only_wanted(empty_gradients(gradient, arguments[:gradients]), wanted)
+
+    results = ", ".join(["Tensor"] * gradients)
+    signature = f"(Tensor gradient, {inputs}, bool[]? wanted=None) -> ({results})"
+    return (
+        _define(name, f"({inputs}) -> Tensor", f"{home}.forward", _like_first),
+        _define(f"{name}_backward", signature, f"{home}.backward", like_inputs),
+    )
+
+
+_LASSO = "Tensor signal, Tensor weight, Tensor mu, Tensor nu"
+exact = _define("exact", f"({_LASSO}) -> Tensor", "exact.cpu.solve", _like_first)
+denoise, denoise_backward = _define_with_backward(
+    "denoise",
+    f"{_LASSO}, Tensor steps, Tensor? start, Tensor? lengths, str graph, float kappa, str backend",
+    6,
+    "signals.launch",
+)

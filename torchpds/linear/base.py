@@ -3,18 +3,18 @@
 import torch
 from torch import Tensor, nn
 
-from .._checks import Scalar, fitted, full_precision, precisely, rows, tensor, widened
-from .._weights import hold
+from .._checks import Scalar, broadcastable, full_precision, keeping_dtype, rows, tensor, widened
+from .._weights import register_value
 
 
 class Linear(nn.Module):
     """A linear map on each sample. A subclass writes `multiply`, `transpose` and `bound`."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return precisely(self.multiply, x, "x")
+        return keeping_dtype(self.multiply, x, "x")
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return precisely(self.transpose, y, "y")
+        return keeping_dtype(self.transpose, y, "y")
 
     def norm(self, x: Tensor) -> Tensor:
         """An upper bound on the norm for inputs shaped like x: one, or one for each sample."""
@@ -65,16 +65,16 @@ class Diagonal(Linear):
 
     def __init__(self, diagonal: Scalar) -> None:
         super().__init__()
-        hold(self, "diagonal", diagonal)
+        register_value(self, "diagonal", diagonal)
 
     def multiply(self, x: Tensor) -> Tensor:
-        return fitted(self.diagonal, "diagonal", x) * x
+        return broadcastable(self.diagonal, "diagonal", x) * x
 
     def transpose(self, y: Tensor) -> Tensor:
         return self.multiply(y)
 
     def bound(self, x: Tensor) -> Scalar:
-        return largest(tensor(fitted(self.diagonal, "diagonal", x), x).abs(), x)
+        return largest(tensor(broadcastable(self.diagonal, "diagonal", x), x).abs(), x)
 
 
 class Compose(Linear):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import Scalar, floating
-from .._weights import hold
+from .._weights import register_value
 from .base import Linear
 from .matrices import spectral_norm
 
@@ -26,7 +26,7 @@ class Convolution(Linear):
                 f"kernel must have shape (out, in, *size), not {tuple(kernel.shape)}; "
                 "for one channel, use kernel[None, None]."
             )
-        hold(self, "kernel", nn.Parameter(kernel.detach().clone()) if learn else kernel)
+        register_value(self, "kernel", nn.Parameter(kernel.detach().clone()) if learn else kernel)
 
     def multiply(self, x: Tensor) -> Tensor:
         return _correlate(x, self.kernel.to(x), 0)

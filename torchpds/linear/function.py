@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .._checks import Scalar, nonnegative, per_sample, rows
-from .._weights import hold
+from .._torch_internals import has_saved_tensor_hooks
+from .._weights import register_value
 from .base import Linear
 
 
@@ -28,7 +29,7 @@ class Function(Linear):
         if not callable(fn):
             raise TypeError(f"fn must be a function of x, not {type(fn).__name__}.")
         self.fn, self.shape = fn, (shape,) if isinstance(shape, int) else tuple(shape)
-        hold(self, "given", None if norm is None else nonnegative(norm, "norm"))
+        register_value(self, "given", None if norm is None else nonnegative(norm, "norm"))
 
     def multiply(self, x: Tensor) -> Tensor:
         if x.shape[1:] != self.shape:
@@ -56,9 +57,11 @@ class Function(Linear):
 
 def pullback(fn: Callable[[Tensor], Tensor], x: Tensor, y: Tensor | None = None) -> Tensor:
     """The transposed Jacobian of fn at x, times y (by default, ones). It is differentiable."""
-    if torch.compiler.is_compiling() or not torch._C._autograd._top_saved_tensors_default_hooks(
-        True
-    ):
+    if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
+        # Older torch records nothing in that mode, and returns a gradient of 0.
+        with torch.inference_mode(False), torch.no_grad():
+            return pullback(fn, x.clone(), None if y is None else y.clone())
+    if torch.compiler.is_compiling() or not has_saved_tensor_hooks():
         image, transposed = torch.func.vjp(fn, x)[:2]
         return transposed(torch.ones_like(image) if y is None else y)[0]
     # Inside a checkpoint, where torch.func refuses to run.

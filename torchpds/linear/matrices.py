@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import Scalar, count, floating, require
-from .._weights import hold
+from .._weights import register_value
 from .base import Linear
 
 
@@ -55,7 +55,7 @@ class Matrix(Linear):
             A = A.to_sparse_coo().coalesce()
             self.register_buffer("entries", A.indices().clone())  # views would stay sparse
             A = A.values().clone()
-        hold(self, "matrix", A)
+        register_value(self, "matrix", A)
 
     def _triplets(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if self.matrix.layout == torch.strided:
@@ -111,4 +111,6 @@ class Incidence(Matrix):
         require((edges >= 0) & (edges < nodes), "edges must join nodes from 0 to nodes − 1.")
         row = torch.arange(len(edges), device=edges.device).repeat_interleave(2)
         self.register_buffer("entries", torch.stack([row, edges.flatten()]))
-        hold(self, "matrix", torch.tensor([-1.0, 1.0], device=edges.device).repeat(len(edges)))
+        register_value(
+            self, "matrix", torch.tensor([-1.0, 1.0], device=edges.device).repeat(len(edges))
+        )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
-from .._checks import Scalar, fitted, nonnegative, precisely, real, rows
+from .._checks import Scalar, broadcastable, keeping_dtype, nonnegative, real, rows
 from .._weights import Weight
 
 
@@ -15,11 +15,11 @@ class Prox(nn.Module):
     """
 
     def forward(self, v: Tensor, step: Scalar = 1.0) -> Tensor:
-        return precisely(self._checked, v, "v", step)
+        return keeping_dtype(self._checked, v, "v", step)
 
     def value(self, x: Tensor) -> Tensor:
         """f(x), one number for each sample."""
-        return rows(precisely(self.penalty, x, "x")).sum(1)
+        return rows(keeping_dtype(self.penalty, x, "x")).sum(1)
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define resolve(v, step).")
@@ -33,7 +33,7 @@ class Prox(nn.Module):
     def _checked(self, v: Tensor, step: Scalar) -> Tensor:
         # A tensor's sign is not read, since that would stall a GPU at every iteration.
         step = real(step, "step") if isinstance(step, Tensor) else nonnegative(step, "step")
-        return self.resolve(v, fitted(step, "step", v))
+        return self.resolve(v, broadcastable(step, "step", v))
 
 
 class Weighted(Prox):

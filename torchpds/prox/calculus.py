@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._checks import Scalar, count, fitted
-from .._weights import hold
+from .._checks import Scalar, broadcastable, count
+from .._weights import register_value
 from .base import Prox, Weighted
 
 
@@ -24,14 +24,14 @@ class Shift(Prox):
     def __init__(self, inner: Prox, offset: Scalar) -> None:
         super().__init__()
         self.inner = _resolvent(inner)
-        hold(self, "offset", offset)
+        register_value(self, "offset", offset)
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        offset = fitted(self.offset, "offset", v)
+        offset = broadcastable(self.offset, "offset", v)
         return self.inner(v - offset, step) + offset
 
     def penalty(self, x: Tensor) -> Tensor:
-        return self.inner.value(x - fitted(self.offset, "offset", x))
+        return self.inner.value(x - broadcastable(self.offset, "offset", x))
 
 
 class Scale(Weighted):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._checks import Scalar, fitted, nonnegative, precisely, rows, tensor, transformed
+from .._checks import Scalar, broadcastable, keeping_dtype, nonnegative, rows, tensor, transformed
 from .._weights import Weight
 from ..kernels import as_rows, operators
 from .base import Prox
@@ -48,7 +48,7 @@ def observed(signal: Tensor, weight: Scalar) -> Tensor:
     return torch.where(~signal.isfinite() & (weight == 0), 0, signal)
 
 
-def gaps(x: Tensor) -> list[int]:
+def edge_shape(x: Tensor) -> list[int]:
     """The shape of the differences of x."""
     if x.ndim == 0:
         raise ValueError("The signal needs an axis to run along, but the tensor has none.")
@@ -69,16 +69,16 @@ class FusedLasso(Prox):
     def forward(self, v: Tensor, step: Scalar = 1.0, weight: Scalar | None = None) -> Tensor:
         if weight is None:
             return super().forward(v, step)
-        return precisely(self.resolve, v, "v", nonnegative(step, "step"), weight)
+        return keeping_dtype(self.resolve, v, "v", nonnegative(step, "step"), weight)
 
     def resolve(self, v: Tensor, step: Scalar, weight: Scalar = 1.0) -> Tensor:
-        step = fitted(step, "step", v, [*v.shape[:-1], 1])
-        weight = fitted(nonnegative(weight, "weight"), "weight", v)
-        mu, nu = self.mu(v), self.nu(v, gaps(v))
+        step = broadcastable(step, "step", v, [*v.shape[:-1], 1])
+        weight = broadcastable(nonnegative(weight, "weight"), "weight", v)
+        mu, nu = self.mu(v), self.nu(v, edge_shape(v))
         return fused_lasso(observed(v, weight), weight, step * mu, step * nu)
 
     def penalty(self, x: Tensor) -> Tensor:
-        terms = self.mu(x) * x.abs(), tensor(self.nu(x, gaps(x)), x) * x.diff().abs()
+        terms = self.mu(x) * x.abs(), tensor(self.nu(x, edge_shape(x)), x) * x.diff().abs()
         return torch.cat([rows(torch.atleast_2d(term)) for term in terms], 1)
 
 

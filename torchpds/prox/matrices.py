@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, fitted, floating, require, tensor, widened
-from .._weights import hold
+from .._checks import Scalar, broadcastable, floating, require, tensor, widened
+from .._weights import register_value
 from ..linear.matrices import multiply
 from .base import Prox, Weighted
 
@@ -30,11 +30,11 @@ class MonotoneLinear(Prox):
             least >= -1e-5 * torch.linalg.matrix_norm(fixed),
             "matrix is not monotone; matrix + matrixᵀ must be positive semidefinite.",
         )
-        hold(self, "matrix", matrix)
+        register_value(self, "matrix", matrix)
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         matrix = self.matrix.to(v)
-        step = tensor(fitted(step, "step", v, [*v.shape[:1], *[1] * (v.ndim - 1)]), v)
+        step = tensor(broadcastable(step, "step", v, [*v.shape[:1], *[1] * (v.ndim - 1)]), v)
         scaled = (step.reshape(-1, 1, 1) if step.ndim else step) * matrix
         identity = torch.eye(matrix.shape[-1], dtype=v.dtype, device=v.device)
         return multiply(torch.linalg.inv_ex(identity + scaled).inverse, v)
@@ -45,7 +45,7 @@ class Nuclear(Weighted):
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         poison = _poison(v)
-        threshold = tensor(fitted(step, "step", poison) * self.strength(poison), v) + poison
+        threshold = tensor(broadcastable(step, "step", poison) * self.strength(poison), v) + poison
         return _Threshold.apply(v.nan_to_num(0, 0, 0), threshold)
 
     def penalty(self, x: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, fitted
+from .._checks import Scalar, broadcastable
 from .base import Weighted, total
 
 
@@ -23,7 +23,7 @@ class L2Norm(Weighted):
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         norm = root(self._squares(v))
-        threshold = fitted(step, "step", norm) * self.strength(norm)
+        threshold = broadcastable(step, "step", norm) * self.strength(norm)
         return v * torch.where(norm < threshold, 0, 1 - threshold / (norm + (norm == 0)))
 
     def penalty(self, x: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, fitted, floating, require, rows, tensor
-from .._weights import Weight, hold
+from .._checks import Scalar, broadcastable, floating, require, rows, tensor
+from .._weights import Weight, register_value
 from ..linear.matrices import multiply
 from .base import Prox, total
 from .norms import root
@@ -33,8 +33,8 @@ class Box(_Set):
 
     def __init__(self, lower: Scalar = -math.inf, upper: Scalar = math.inf) -> None:
         super().__init__()
-        hold(self, "lower", lower)
-        hold(self, "upper", upper)
+        register_value(self, "lower", lower)
+        register_value(self, "upper", upper)
         crossed, message = self.lower > self.upper, "lower must not exceed upper; swap them."
         if isinstance(crossed, Tensor):
             require(~crossed, message)
@@ -42,7 +42,9 @@ class Box(_Set):
             raise ValueError(message)
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        return _clip(v, fitted(self.lower, "lower", v), fitted(self.upper, "upper", v))
+        return _clip(
+            v, broadcastable(self.lower, "lower", v), broadcastable(self.upper, "upper", v)
+        )
 
 
 class Nonnegative(Box):
@@ -93,13 +95,13 @@ class HalfSpace(_Set):
 
     def __init__(self, normal: Tensor, offset: Scalar = 0.0) -> None:
         super().__init__()
-        hold(self, "normal", floating(normal, "normal"))
-        hold(self, "offset", offset)
+        register_value(self, "normal", floating(normal, "normal"))
+        register_value(self, "offset", offset)
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        normal = tensor(fitted(self.normal, "normal", v), v).expand_as(v)
+        normal = tensor(broadcastable(self.normal, "normal", v), v).expand_as(v)
         product, squares = total(normal * v), total(normal.square())
-        excess = (product - fitted(self.offset, "offset", product)).relu()
+        excess = (product - broadcastable(self.offset, "offset", product)).relu()
         return v - excess / (squares + (squares == 0)) * normal
 
 
@@ -111,14 +113,14 @@ class Affine(_Set):
 
     def __init__(self, matrix: Tensor, target: Scalar = 0.0) -> None:
         super().__init__()
-        hold(self, "matrix", floating(matrix, "matrix"))
-        hold(self, "target", target)
+        register_value(self, "matrix", floating(matrix, "matrix"))
+        register_value(self, "target", target)
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         matrix = self.matrix.to(v)
         image = multiply(matrix, v)
         inverse = torch.linalg.pinv(matrix.nan_to_num(0, 0, 0))
-        return v - multiply(inverse, image - fitted(self.target, "target", image))
+        return v - multiply(inverse, image - broadcastable(self.target, "target", image))
 
 
 def _clip(v: Tensor, lower: Scalar, upper: Scalar) -> Tensor:

@@ -90,10 +90,15 @@ def _score(task: Task) -> float:
 def _writer(folder: Path | None, first: int) -> Any:
     if folder is None:
         return contextlib.nullcontext()
+    from tensorboard.compat.proto.event_pb2 import Event, SessionLog
     from torch.utils.tensorboard import SummaryWriter
 
-    # Events after the checkpoint are about to be written again.
-    writer = SummaryWriter(str(folder), purge_step=first + 1 if first else None)
+    # A start event drops the events from its step on, which are about to be written again. But
+    # TensorBoard's Python loader ignores a run's first one, and older runs began with none.
+    again = first + 1 if first else 0
+    writer = SummaryWriter(str(folder), purge_step=again)
+    assert writer.file_writer is not None
+    writer.file_writer.add_event(Event(session_log=SessionLog(status=SessionLog.START)), again)
     if not first:
         writer.add_custom_scalars(LAYOUT)
     return writer

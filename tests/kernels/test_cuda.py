@@ -1,0 +1,119 @@
+import json
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from backends import TRITON_CASES, compare
+from catalogue import RESOLVENTS, SHAPE
+from problems import GRAPHS, close, randn
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import torchpds as pds
+from torchpds.denoisers import backends
+
+SUPPORT = Path(__file__).parents[1] / "support"
+needs_triton = pytest.mark.skipif(find_spec("triton") is None, reason="needs Triton")
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+
+
+@pytest.mark.recent
+@needs_triton
+def test_values_and_gradients_in_the_interpreter(python):
+    assert "agree" in python(SUPPORT / "backends.py", "cpu", TRITON_INTERPRET="1")
+
+
+@pytest.mark.recent
+@needs_triton
+@pytest.mark.slow
+@pytest.mark.parametrize("architecture", [80, 90])
+def test_every_kernel_compiles_within_the_hardwares_limits(python, architecture):
+    reports = python(SUPPORT / "compile_for_gpu.py", architecture).splitlines()
+    assert len(reports) == 8
+    for needs in map(json.loads, reports):
+        assert needs["registers"] <= 255 and needs["registers"] * needs["threads"] <= 65536, needs
+        assert needs["shared"] <= 48 * 1024 and needs["spilled"] == 0, needs
+
+
+@needs_gpu
+@pytest.mark.parametrize("case", TRITON_CASES, ids=str)
+def test_values_and_gradients_on_a_gpu(case):
+    compare("triton", device="cuda", **case)
+
+
+@needs_gpu
+@pytest.mark.parametrize("points", [990, 5000])
+@pytest.mark.parametrize("agents", [1, 10])
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_many_warps_do_not_race_on_a_gpu(graph, agents, points):
+    compare("triton", points, device="cuda", graph=graph, agents=agents, iterations=20)
+
+
+@needs_gpu
+def test_the_exact_prox_takes_tensors_on_a_gpu():
+    b, exact = randn(2, 30), pds.prox.FusedLasso(0.1, 0.5)
+    close(exact(b.cuda()), exact(b).cuda())
+
+
+class WithoutDriver(torch.overrides.TorchFunctionMode):
+    """A few methods ask for CUDA's driver even on fake tensors, so they take another way."""
+
+    def __torch_function__(self, function, types, arguments=(), named=None):
+        if function.__name__ == "__invert__":
+            return torch.bitwise_not(*arguments)
+        if function.__name__ == "new_tensor":
+            return arguments[0].new_empty(np.shape(arguments[1]))
+        if function.__name__ == "__getitem__":
+            whole, index = arguments
+            if isinstance(index, torch.Tensor):
+                return torch.ops.aten.index(whole, [index])
+            return whole.new_empty(np.empty(whole.shape)[index].shape)
+        return function(*arguments, **named or {})
+
+
+def on_fake_gpu(module):
+    """Module.to would swap real tensors for fake ones, which torch forbids."""
+    named = [*module.named_parameters(), *module.named_buffers()]
+    moved = {name: torch.empty(v.shape, dtype=v.dtype, device="cuda") for name, v in named}
+    return lambda *inputs, **named: torch.func.functional_call(module, moved, inputs, named)
+
+
+@pytest.mark.parametrize("resolvent", ["split", "exact"])
+@pytest.mark.parametrize("agents", [1, 3])
+def test_the_pytorch_path_leaves_no_tensor_on_the_cpu(agents, resolvent):
+    model = pds.FusedLassoDenoiser(
+        iterations=2, agents=agents, per_iteration=True, resolvent=resolvent
+    )
+    with FakeTensorMode(), WithoutDriver():
+        b, lengths = torch.empty(2, 9, device="cuda"), torch.empty(2, dtype=int, device="cuda")
+        for given in ({}, {"weight": b, "lengths": lengths}):
+            assert on_fake_gpu(model)(b, **given).device.type == "cuda"
+
+
+@pytest.mark.parametrize("name", RESOLVENTS)
+def test_a_resolvent_leaves_no_tensor_on_the_cpu(name):
+    resolvent = RESOLVENTS[name][0](0.5)
+    with FakeTensorMode(), WithoutDriver():
+        assert on_fake_gpu(resolvent)(torch.empty(2, *SHAPE, device="cuda"), 0.5).is_cuda
+
+
+@pytest.mark.parametrize("failure", ["disagrees", "raises"])
+def test_a_failed_check_warns_once_and_falls_back(monkeypatch, failure):
+    monkeypatch.setattr(backends, "_triton_obstacle", lambda device: "")
+    monkeypatch.setattr(
+        backends, "_compare", lambda _: failure if failure == "disagrees" else 1 / 0
+    )
+    backends._verdict.cache_clear()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert not any(backends._triton_works(torch.device("cuda", 7)) for _ in range(2))
+    assert len(caught) == 1 and "PyTorch path" in str(caught[0].message)
+
+
+def test_a_backend_that_is_asked_for_by_name_never_falls_back(monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    with pytest.raises(ValueError, match='backend="triton" needs'):
+        pds.FusedLassoDenoiser(backend="triton")(randn(1, 5))
+    with FakeTensorMode(), pytest.raises(ValueError, match="needs CPU tensors"):
+        backends.choose("numba", torch.empty(1, 5, device="cuda"))

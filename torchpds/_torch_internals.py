@@ -1,0 +1,58 @@
+"""Every use of torch's private functions, so that a new torch release has one file to check."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+# The extension module, which links to the OpenMP runtime that torch uses.
+NATIVE_LIBRARY = torch._C.__file__
+
+
+def has_values(x: Tensor) -> bool:
+    """Whether the tensor's entries can be read, which those of meta and fake tensors cannot."""
+    return not (x.is_meta or (type(x) is not Tensor and is_fake(x)))
+
+
+def in_func_transform() -> bool:
+    """Whether a transform of torch.func is at work."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def in_vmap() -> bool:
+    levels = torch._C._functorch.get_interpreter_stack() or []
+    return any(level.key() == torch._C._functorch.TransformType.Vmap for level in levels)
+
+
+def in_forward_mode() -> bool:
+    return torch.autograd.forward_ad._current_level >= 0
+
+
+def in_autocast() -> bool:
+    return torch._C._is_any_autocast_enabled()
+
+
+def has_saved_tensor_hooks() -> bool:
+    """Whether saved tensors are being intercepted, as they are inside a checkpoint."""
+    return bool(torch._C._autograd._top_saved_tensors_default_hooks(True))
+
+
+def unwrapped(x: Tensor) -> Tensor:
+    """The plain tensor under torch.func's wrappers. Under vmap it has more axes than x."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(x):
+        x = torch._C._functorch.get_unwrapped(x)
+    return x
+
+
+def assert_on_device(holds: Tensor, message: str) -> None:
+    """A check that is part of the graph, and does not wait for the device."""
+    torch._assert_async(holds, message)
+
+
+def constant_when_compiled(function: Function) -> Function:
+    """torch.compiler.assume_constant_result, without the second that importing it takes."""
+    vars(function)["_dynamo_marked_constant"] = True
+    return function

@@ -1,0 +1,86 @@
+"""Ties an operator to its backward operator.
+
+First derivatives come from the backward kernel. Its own derivatives come from a reference: the
+same function, in PyTorch operations.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._torch_internals import in_func_transform
+
+
+def differentiable(
+    operator: Any, backward_operator: Any, reference: Callable[..., Tensor], tensors: int
+) -> Callable[..., Tensor]:
+    """The operator as a function that every kind of differentiation and tracing can see through.
+
+    Its first `tensors` arguments are tensors or None, and `reference` takes the same arguments.
+    """
+
+    def save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.save_for_backward(*inputs[:tensors])
+        ctx.options = inputs[tensors:]
+
+    def backward(ctx: Any, gradient: Tensor, kernel: Any = backward_operator) -> Any:
+        saved, wanted = ctx.saved_tensors, tuple(ctx.needs_input_grad[:tensors])
+        results = kernel(gradient, *saved, *ctx.options, wanted)
+        summed = [
+            result.sum_to_size(value.shape) if needed else None
+            for result, value, needed in zip(results, saved, wanted)
+        ]
+        return *summed, *[None] * (len(ctx.needs_input_grad) - len(summed))
+
+    def save_again(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.save_for_backward(*inputs[: 1 + tensors])
+        *ctx.options, ctx.wanted = inputs[1 + tensors :]
+
+    def double_backward(ctx: Any, *cotangents: Tensor) -> Any:
+        gradient, *inputs = ctx.saved_tensors
+        present = [i for i in range(len(cotangents)) if inputs[i] is not None]
+        wanted = [i for i in present if ctx.wanted is None or ctx.wanted[i]]
+
+        def function(*values: Tensor) -> Tensor:
+            return reference(*_replaced(inputs, present, values), *ctx.options)
+
+        def first_order(gradient: Tensor, *values: Tensor) -> Any:
+            by_row = (value.expand(len(gradient), *value.shape[1:]) for value in values)
+            results = dict(zip(present, torch.func.vjp(function, *by_row)[1](gradient)))
+            return [results[i] for i in wanted]
+
+        pullback = torch.func.vjp(first_order, gradient, *(inputs[i] for i in present))[1]
+        of_gradient, *of_inputs = pullback([cotangents[i] for i in wanted])
+        return of_gradient, *_replaced([None] * len(ctx.needs_input_grad[1:]), present, of_inputs)
+
+    torch.library.register_autograd(operator, backward, setup_context=save)
+    torch.library.register_autograd(backward_operator, double_backward, setup_context=save_again)
+
+    # The same formulas again, in the form that torch.func accepts.
+    class Backward(torch.autograd.Function):
+        generate_vmap_rule = True
+        forward = staticmethod(lambda *inputs: backward_operator(*inputs))
+        setup_context = staticmethod(save_again)
+        backward = staticmethod(double_backward)
+
+    class Forward(torch.autograd.Function):
+        generate_vmap_rule = True
+        forward = staticmethod(lambda *inputs: operator(*inputs))
+        setup_context = staticmethod(save)
+
+        @staticmethod
+        def backward(ctx: Any, gradient: Tensor) -> Any:
+            return backward(ctx, gradient, Backward.apply)
+
+    def call(*arguments: Any) -> Tensor:
+        transformed = not torch.compiler.is_compiling() and in_func_transform()
+        return (Forward.apply if transformed else operator)(*arguments)
+
+    return call
+
+
+def _replaced(items: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:
+    new = dict(zip(places, values))
+    return [new.get(place, item) for place, item in enumerate(items)]

@@ -1,0 +1,1 @@
+"""The exact fused LASSO prox."""

@@ -1,0 +1,118 @@
+"""What `numba_blocks` offers, for Triton: a block is spread over the threads of one program."""
+
+import contextlib
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import torch
+import triton
+import triton.language as tl
+
+from .compiling import with_names
+
+WIDTH = tl.constexpr(256)
+Pointer: TypeAlias = tl.tensor
+Block: TypeAlias = tl.tensor
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call. The interpreter runs it faster as it is."""
+    function.__annotations__ = {}
+    return function if triton.knobs.runtime.interpret else triton.jit(function)
+
+
+@inner
+def read(pointer: Pointer) -> Block:
+    return tl.load(pointer)
+
+
+@inner
+def write(pointer: Pointer, value: Block) -> None:
+    tl.store(pointer, value)
+
+
+@inner
+def load(pointer: Pointer) -> Block:
+    return tl.load(pointer + tl.arange(0, WIDTH))
+
+
+@inner
+def store(pointer: Pointer, block: Block) -> None:
+    tl.store(pointer + tl.arange(0, WIDTH), block)
+
+
+@inner
+def between(low: Block, high: Block) -> Block:
+    return (tl.arange(0, WIDTH) >= low) & (tl.arange(0, WIDTH) < high)
+
+
+@inner
+def load_between(pointer: Pointer, low: Block, high: Block) -> Block:
+    return tl.load(pointer + tl.arange(0, WIDTH), between(low, high), 0)
+
+
+@inner
+def store_between(pointer: Pointer, block: Block, low: Block, high: Block) -> None:
+    tl.store(pointer + tl.arange(0, WIDTH), block, between(low, high))
+
+
+@inner
+def zeros(pointer: Pointer) -> Block:
+    return tl.full([WIDTH], 0, pointer.dtype.element_ty)
+
+
+@inner
+def where(mask: Block, a: Block, b: Block) -> Block:
+    return tl.where(mask, a, b)
+
+
+@inner
+def magnitude(x: Block) -> Block:
+    return tl.abs(x)
+
+
+@inner
+def clip(x: Block, bound: Block) -> Block:
+    raised = tl.where(x > -bound, x, -bound)
+    return tl.where(raised < bound, raised, bound)
+
+
+@inner
+def signed(value: Block, x: Block) -> Block:
+    return tl.where(x == 0, 0, tl.where(x < 0, -value, value))
+
+
+@inner
+def total(x: Block) -> Block:
+    return tl.sum(x, 0)
+
+
+@inner
+def barrier() -> None:
+    tl.debug_barrier()
+
+
+@inner
+def remainders(pointer: Pointer, first: Block, divisor: Block) -> Block:
+    return ((first + tl.arange(0, WIDTH)) % divisor).to(pointer.dtype.element_ty)
+
+
+NAMES = {key: value for key, value in globals().items() if not key.startswith("_")}
+NAMES |= {"Any": tl.tuple, "bool": tl.tensor}  # Triton evaluates annotations
+
+
+def for_triton(module: ModuleType, suffix: str = "triton", **names: Any) -> Any:
+    """A module that is written for Numba, compiled by Triton, with `names` changed too."""
+    scope = {
+        key: tl.constexpr(value) if isinstance(value, int) else value
+        for key, value in (vars(module) | NAMES | names).items()
+        if isinstance(value, int) or key in NAMES or key in names
+    }
+    return with_names(module, suffix, scope, inner)
+
+
+def launch(kernel: Any, grid: tuple[int, ...], first: Any, *arguments: Any, **options: Any) -> None:
+    """Run a kernel on the device of its first argument."""
+    with torch.cuda.device(first.device) if first.is_cuda else contextlib.nullcontext():
+        kernel[grid](first, *arguments, **options)
