@@ -4,7 +4,7 @@ import sys
 
 from . import fields, linear, prox, schemes
 from .denoisers import FusedLassoDenoiser, TotalVariationDenoiser
-from .driver import step
+from .driver import relocate, start, step
 from .iteration import State
 from .layer import UnrolledPDS
 from .problem import Problem
@@ -19,9 +19,9 @@ from .storage import load, save
 for _name in ("implicit", "solution", "solver"):
     sys.modules[f"{__name__}.{_name}"] = sys.modules[f"{__name__}.solving.{_name}"]
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ConvergenceWarning", "FusedLassoDenoiser", "Problem", "Scheme", "Solution", "State", "Steps",
     "TotalVariationDenoiser", "UnrolledPDS", "fields", "linear", "load", "paper_steps", "prox",
-    "save", "schemes", "solve", "step",
+    "relocate", "save", "schemes", "solve", "start", "step",
 ]  # fmt: skip

@@ -1,17 +1,18 @@
-"""Input checks that also work under torch.compile, vmap and the meta device."""
+"""Input checks that also work under torch.compile, vmap, CUDA graphs and the meta device."""
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ._torch_internals import (
     assert_on_device,
+    constant_when_compiled,
     has_values,
-    in_autocast,
     in_forward_mode,
     in_func_transform,
     unwrapped,
@@ -22,8 +23,8 @@ Scalar = float | Tensor
 
 def require(holds: Tensor, message: str, detail: Callable[[], str] | None = None) -> None:
     """Raise ValueError unless `holds` is true everywhere. `detail` may read tensor values."""
-    if torch.compiler.is_compiling():
-        if not in_func_transform():
+    if torch.compiler.is_compiling() or capturing(holds):
+        if not in_func_transform() and not exporting_to_onnx():
             assert_on_device(holds.all(), message)
         return
     plain = unwrapped(holds)
@@ -31,16 +32,26 @@ def require(holds: Tensor, message: str, detail: Callable[[], str] | None = None
         raise ValueError(f"{message} {detail()}" if detail and plain is holds else message)
 
 
-def floating(x: object, name: str) -> Tensor:
+def floating(x: object, name: str, allow_complex: bool = False, user: object = None) -> Tensor:
+    """`user` is the module that needs x, which an error then names."""
     if not isinstance(x, Tensor):
         raise TypeError(
             f"{name} must be a tensor, not {type(x).__name__}; convert it with torch.as_tensor."
         )
-    if not x.is_floating_point():
-        raise TypeError(
-            f"{name} must be real floating point, not {x.dtype}; convert it with .float()."
-        )
-    return x
+    if x.is_floating_point() or (allow_complex and x.is_complex()):
+        return x
+    remedy = "convert it with .float()"
+    if x.is_complex():
+        remedy = "treat its two parts as real numbers with torch.view_as_real"
+        if user is not None:
+            remedy = f"{type(user).__name__} is not defined for complex numbers, so {remedy}"
+    kind = "real or complex" if allow_complex else "real"
+    raise TypeError(f"{name} must be {kind} floating point, not {x.dtype}; {remedy}.")
+
+
+def operand(x: object, name: str, module: Any) -> Tensor:
+    """x, if it is a tensor that the module is defined for."""
+    return floating(x, name, module.supports_complex, module)
 
 
 def real(value: object, name: str) -> Scalar:
@@ -82,59 +93,26 @@ def one_of(value: str, name: str, choices: Sequence[str]) -> str:
     return value
 
 
-def broadcastable(
-    value: Scalar, name: str, like: Tensor, shape: Sequence[int] | None = None
-) -> Scalar:
-    """`value` in the dtype of `like`, checked to broadcast to `shape` (by default, like's)."""
-    if not isinstance(value, Tensor):
-        return value
-    if value.ndim:
-        shape = like.shape if shape is None else shape
-        pairs = zip(reversed(value.shape), reversed(shape))
-        if value.ndim > len(shape) or any(have != 1 and have != want for have, want in pairs):
-            raise ValueError(
-                f"{name} has shape {tuple(value.shape)}, which does not broadcast to "
-                f"{tuple(shape)}; one value a sample needs trailing axes of size 1."
-            )
-    return value if value.dtype == like.dtype and value.device == like.device else value.to(like)
-
-
-def tensor(value: Scalar, like: Tensor) -> Tensor:
-    return value.to(like) if isinstance(value, Tensor) else like.new_full((), value)
-
-
-def per_sample(value: Scalar, like: Tensor) -> Any:
-    """Shape one value a sample so that it broadcasts along the first axis of `like`."""
-    if isinstance(value, Tensor) and value.ndim not in (0, like.ndim):
-        return value.reshape(-1, *[1] * (like.ndim - 1))
-    return value
-
-
-def rows(x: Tensor) -> Tensor:
-    """View a batch as a matrix, with a row for each sample."""
-    return x.flatten(1) if x.ndim > 1 else x.reshape(-1, 1)
-
-
-def widened(x: Tensor) -> Tensor:
-    """Half precision is too coarse to iterate in, or to keep the steps admissible."""
-    return x if x.dtype in (torch.float32, torch.float64) else x.float()
-
-
-def full_precision(function: Callable[..., Any], x: Tensor, name: str, *args: Any) -> Any:
-    """Call `function(x, *args)` with x in float32 or wider, and autocast off."""
-    x = widened(floating(x, name))
-    if in_autocast() and not x.is_meta:
-        with torch.autocast(x.device.type, enabled=False):
-            return function(x, *args)
-    return function(x, *args)
-
-
-def keeping_dtype(function: Callable[..., Tensor], x: Tensor, name: str, *args: Any) -> Tensor:
-    """Like `full_precision`, with the result in the dtype of x."""
-    result = cast(Tensor, full_precision(function, x, name, *args))
-    return result if result.dtype == x.dtype else result.to(x.dtype)
-
-
 def transformed() -> bool:
     """Whether torch.func or forward-mode differentiation is at work, which hide requires_grad."""
     return in_func_transform() or in_forward_mode()
+
+
+def tracing() -> bool:
+    """Whether a graph is being recorded, in which sizes may be symbols."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def capturing(x: Tensor) -> bool:
+    """Whether a CUDA graph is being captured, which forbids waiting for the device."""
+    return x.is_cuda and torch.cuda.is_initialized() and torch.cuda.is_current_streamcapturing()
+
+
+@constant_when_compiled
+def exporting_to_onnx() -> bool:
+    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
+
+
+def refuse_onnx(what: str, reason: str) -> None:
+    if exporting_to_onnx():
+        raise NotImplementedError(f"{what} cannot be exported to ONNX, as {reason}.")

@@ -1,21 +1,18 @@
-"""How operators hold the numbers and tensors that they are given."""
+"""Nonnegative weights, fixed or learned."""
 
-import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ._checks import Scalar, broadcastable, nonnegative, real
+from . import _format1
+from ._checks import Scalar, nonnegative
+from ._holder import Holder, register_value
+from ._tensors import broadcastable, real_dtype, widened
 
-
-def register_value(module: nn.Module, name: str, value: object) -> None:
-    """Store a number, a tensor or None on a module, so that `.to()` and state dicts see it."""
-    held = None if value is None else real(value, name)
-    if isinstance(held, Tensor) and not isinstance(held, nn.Parameter):
-        module.register_buffer(name, held)
-    else:
-        setattr(module, name, held)
+# A learned weight stops growing at exp(CEILING) times its start, so that it stays finite.
+CEILING = 30.0
 
 
 def zero_from(unused: Tensor) -> Tensor:
@@ -23,15 +20,34 @@ def zero_from(unused: Tensor) -> Tensor:
     return unused.flatten()[:0].sum()
 
 
-class Weight(nn.Module):
+def learned_value(raw: Tensor, scale: Tensor) -> Tensor:
+    """scale · exp(raw), or |raw| where the scale is 0. At raw = 0 that has a slope of 1."""
+    grown = scale.abs() * raw.clamp_max(CEILING).exp()
+    value = torch.where(scale == 0, torch.where(raw < 0, -raw, raw), grown)
+    return value.clamp_max(torch.finfo(torch.float32).max)
+
+
+def split_value(value: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The `raw` and `scale` of a float64 value.
+
+    The scale keeps float32's digits and `raw` takes up the rest, so that after `.double()` a
+    weight of 0.01 is float64's own 0.01.
+    """
+    value = torch.atleast_1d(value)
+    mantissa, exponent = torch.frexp(value)
+    scale = torch.ldexp(mantissa.float().double(), exponent).to(dtype)
+    return torch.where(scale == 0, 0, (value / scale).log()).to(dtype), scale
+
+
+class Weight(Holder):
     """A nonnegative weight: a fixed number, a tensor that passes gradients, or a parameter.
 
-    A learned weight is start · softplus(raw) / log 2, so it begins at its start and moves in
-    proportion to it. An entry that starts at 0 has no such scale, and is |raw|.
+    A learned weight is scale · exp(raw). It begins at raw ≈ 0, and a step of the optimiser changes
+    it by a factor. A single one is held with shape (1,), as FSDP cannot shard a scalar.
     """
 
     given: Scalar
-    start: Tensor
+    scale: Tensor
 
     def __init__(self, value: Scalar, name: str = "weight", learn: bool = False) -> None:
         super().__init__()
@@ -40,25 +56,46 @@ class Weight(nn.Module):
         if not learn:
             register_value(self, "given", value)
             return
-        start = torch.as_tensor(value, dtype=torch.float64).detach().clone()
-        dtype = value.dtype if isinstance(value, Tensor) and value.is_floating_point() else None
-        self.raw = nn.Parameter(torch.zeros(start.shape, dtype=dtype, device=start.device))
-        # Held as bits, which no cast rounds: after .double(), 0.01 is float64's own 0.01.
-        self.register_buffer("start", start.view(torch.int64))
+        self.origin = _as_origin(value)
+        like = torch.atleast_1d(value) if isinstance(value, Tensor) else torch.empty(1)
+        dtype = like.dtype if like.is_floating_point() else None
+        self.raw = nn.Parameter(torch.empty(like.shape, dtype=dtype, device=like.device))
+        self.register_buffer("scale", torch.empty_like(self.raw.detach()))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        if not self.learn:
+            return super().reset_parameters()
+        raw, scale = split_value(self.origin, self.raw.dtype)
+        self._fill("raw", raw)
+        self._fill("scale", scale)
+
+    def assign(self, value: Scalar) -> None:
+        """Start again from another value. A parameter stays the one that optimisers hold."""
+        value = nonnegative(value, self.name)
+        if not self.learn:
+            del self.given
+            vars(self).pop("_originals", None)
+            return register_value(self, "given", value)
+        origin = _as_origin(value)
+        broadcastable(origin, self.name, origin, self.origin.shape or (1,))
+        self.origin = origin.expand(self.raw.shape).reshape(self.origin.shape).clone()
+        self.reset_parameters()
 
     def current(self, dtype: torch.dtype | None = None) -> Scalar:
         if not self.learn:
             if isinstance(self.given, nn.Parameter):  # an optimiser may have moved it
                 nonnegative(self.given, self.name)
             return self.given
-        raw = self.raw.to(dtype or self.raw.dtype)
-        start = self.start.view(torch.float64).to(raw.dtype)
-        slope = torch.where(raw < 0, -1, 1) * (start == 0)
-        return torch.addcmul(slope * raw, start / math.log(2), nn.functional.softplus(raw))
+        raw = widened(self.raw) if dtype is None else self.raw.to(dtype)
+        value = learned_value(raw, self.scale.to(raw.dtype))
+        return value if self.origin.ndim else value.reshape(())
 
     def initial(self) -> Scalar:
         """The value to rebuild this weight from."""
-        value = self.start.view(torch.float64) if self.learn else self.given
+        value = self.origin if self.learn else self.given
+        if isinstance(value, Tensor) and value.is_meta and self.learn:
+            value = self.scale
         return value.detach().cpu().clone() if isinstance(value, Tensor) else value
 
     def unless_overridden(self, override: Scalar | None, dtype: torch.dtype) -> Scalar:
@@ -66,18 +103,57 @@ class Weight(nn.Module):
         if override is None:
             return self.current(dtype)
         override = nonnegative(override, self.name)
-        if self.learn and torch.is_grad_enabled() and self.raw.requires_grad:
+        if self.learn and self.raw.requires_grad:
             return override + zero_from(self.raw).to(dtype)
         return override
 
     def forward(self, like: Tensor, shape: Sequence[int] | None = None) -> Scalar:
-        return broadcastable(self.current(like.dtype), self.name, like, shape)
+        return broadcastable(self.current(real_dtype(like)), self.name, like, shape)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        old = self.learn and prefix + "start" in state_dict and prefix + "raw" in state_dict
+        if old:
+            raw, start = state_dict[prefix + "raw"], state_dict.pop(prefix + "start")
+            value = _format1.weight_value(raw, start, prefix)
+            state_dict[prefix + "raw"], state_dict[prefix + "scale"] = split_value(value, raw.dtype)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        if old:
+            _format1.accept_scalar_moments(self.raw)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "start" in self._buffers:  # format 1
+            start: Any = self._buffers.pop("start")
+            self.origin = start.view(torch.float64).cpu()
+            value = _format1.weight_value(self.raw, start, "")
+            raw, scale = (v.to(self.raw.device) for v in split_value(value, self.raw.dtype))
+            self.raw.data, self.raw.grad = raw, None
+            self.register_buffer("scale", scale)
+            _format1.accept_scalar_moments(self.raw)
 
     def __repr__(self) -> str:
-        with torch.no_grad():
-            value = self.current() if self.learn else self.given
-        if isinstance(value, Tensor) and (value.numel() != 1 or value.is_meta):
-            text = f"shape {tuple(value.shape)}"
+        held = self.raw if self.learn else self.given
+        if isinstance(held, Tensor) and (
+            held.numel() != 1 or held.is_meta or type(held) not in (Tensor, nn.Parameter)
+        ):
+            text = f"shape {tuple(held.shape)}"
         else:
-            text = f"{value.item() if isinstance(value, Tensor) else value:.4g}"
+            with torch.no_grad():
+                text = f"{float(self.current() if self.learn else held + 0.0):.4g}"
         return f"{text} (learned)" if self.learn else text
+
+
+def _as_origin(value: Scalar) -> Tensor:
+    """In float64 on the CPU, where no cast or move of the module reaches it."""
+    if not isinstance(value, Tensor):
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
+    return (value if value.is_meta else value.cpu()).detach().double().clone()
+
+
+def weight_property(child: str, doc: str) -> Any:
+    """An attribute that reads a module's weight as it now stands, and sets it."""
+    return property(
+        lambda module: getattr(module, child).current(),
+        lambda module, value: getattr(module, child).assign(value),
+        doc=doc,
+    )

@@ -1,36 +1,87 @@
-"""Checks a user's problem and state, and runs iterations on them."""
+"""Checks a user's problem and state, and offers the parts of a loop of one's own."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
-from ._checks import floating, full_precision, widened
-from ._torch_internals import in_func_transform
-from .iteration import Iterate, State, iterate, relocate, start
+from . import iteration
+from ._checks import floating
+from ._tensors import full_precision, matched, widened
+from .iteration import Iterate, State
 from .problem import Problem
 from .schemes import Scheme
 from .steps import Steps, shape_steps
+
+
+class _Placed(State):
+    """A state that knows its problem, so that its duals can carry across to another one."""
+
+    problem: Problem
+
+    def __reduce__(self) -> Any:
+        return State, tuple(self)
+
+    def __repr__(self) -> str:
+        return repr(State(*self))
+
+
+def placed(state: State, problem: Problem) -> State:
+    result = _Placed(*state)
+    result.problem = problem
+    return result
+
+
+def start(problem: Problem, scheme: Scheme, steps: Steps, x0: Tensor) -> State:
+    """The state that stands for the point x0 with zero duals, from which a layer starts."""
+    check_problem(problem, scheme)
+
+    def run(x0: Tensor) -> State:
+        check_start(x0)
+        shaped = shape_steps(steps, len(problem.composites), x0)
+        return placed(iteration.start(problem, scheme, shaped, x0), problem)
+
+    return full_precision(run, x0, "x0")
 
 
 def step(problem: Problem, scheme: Scheme, steps: Steps, state: State) -> Iterate:
     """One iteration of Algorithm 1, as a pure function.
 
     It takes the steps and the state as they are: it does not check the steps against the
-    admissible range, and does not relocate. Half-precision states continue in float32.
+    admissible range, and does not relocate, so call `relocate` first whenever the steps or the
+    problem change. Half-precision states continue in float32.
     """
+    last = _on_checked(iteration.iterate, problem, scheme, steps, state)
+    return last._replace(state=placed(last.state, problem))
+
+
+def relocate(problem: Problem, scheme: Scheme, steps: Steps, state: State) -> State:
+    """Move a state to the steps and the problem of the next iteration, as a layer does.
+
+    The point and the duals that the state stands for stay as they are. A state from `start`,
+    `step`, `relocate` or `run(detach=False)` knows its own problem, so its duals also carry across
+    a changed linear operator. Any other is taken to belong to `problem`.
+    """
+    previous = getattr(state, "problem", None)
+
+    def move(problem: Problem, scheme: Scheme, steps: Steps, state: State) -> State:
+        return _moved(problem, scheme, steps, state, previous, state.z[0])
+
+    return placed(_on_checked(move, problem, scheme, steps, state), problem)
+
+
+def _on_checked(
+    function: Callable[..., Any], problem: Problem, scheme: Scheme, steps: Steps, state: State
+) -> Any:
     check_problem(problem, scheme)
     _check_counts(problem, scheme, state)
-    state = State(
-        *(tuple(widened(floating(v, "state")) for v in part) for part in (state.z, state.w))
-    )
+    z, w = (tuple(widened(floating(v, "state", True)) for v in part) for part in (state.z, state.w))
 
-    def run(like: Tensor) -> Iterate:
-        return iterate(problem, scheme, shape_steps(steps, len(problem.composites), like), state)
+    def run(like: Tensor) -> Any:
+        shaped = shape_steps(steps, len(problem.composites), like)
+        return function(problem, scheme, shaped, State(z, w, state.gamma, state.eta))
 
-    result: Iterate = full_precision(run, state.z[0], "state")
-    return result
+    return full_precision(run, z[0], "state")
 
 
 def check_problem(problem: Problem, scheme: Scheme) -> None:
@@ -54,6 +105,15 @@ def check_problem(problem: Problem, scheme: Scheme) -> None:
         )
 
 
+def check_successor(problem: Problem, previous: Problem) -> None:
+    if len(problem.composites) != len(previous.composites):
+        raise ValueError(
+            f"A problem with {len(problem.composites)} composites follows one with "
+            f"{len(previous.composites)}, so the duals cannot carry across; keep each composite "
+            "in its place, with a weight of 0 where it should not act."
+        )
+
+
 def check_scheme(scheme: Scheme) -> None:
     if not isinstance(scheme, Scheme):
         raise TypeError(f"scheme must be a Scheme, such as schemes.complete(2), not {scheme!r}.")
@@ -62,6 +122,19 @@ def check_scheme(scheme: Scheme) -> None:
 def check_start(x0: Tensor) -> None:
     if x0.ndim == 0:
         raise ValueError("x0 needs a batch axis; add one with x0[None].")
+
+
+def check_result(x: Tensor, x0: Tensor) -> None:
+    if x.shape != x0.shape:
+        raise ValueError(
+            f"x0 has shape {tuple(x0.shape)}, but the problem's operators return "
+            f"{tuple(x.shape)}; start from an x0 of that shape."
+        )
+    if x.is_complex() != x0.is_complex():
+        raise TypeError(
+            f"x0 is {x0.dtype}, but the problem's operators return {x.dtype}; for a complex "
+            "unknown, start from a complex x0."
+        )
 
 
 def _check_counts(problem: Problem, scheme: Scheme, state: State) -> None:
@@ -79,7 +152,7 @@ def initial_state(
     problem: Problem, scheme: Scheme, steps: Steps, x0: Tensor, state: State | None
 ) -> State:
     """The state for `steps`: from x0, or relocated from a user's."""
-    fresh = start(problem, scheme, steps, x0)
+    fresh = iteration.start(problem, scheme, steps, x0)
     if state is None:
         return fresh
     _check_counts(problem, scheme, state)
@@ -89,32 +162,22 @@ def initial_state(
                 f"state holds shape {tuple(given.shape)} where x0 calls for "
                 f"{tuple(needed.shape)}; pass a state from a batch of the same shape, or None."
             )
+    return _moved(problem, scheme, steps, state, getattr(state, "problem", None), x0)
+
+
+def _moved(
+    problem: Problem,
+    scheme: Scheme,
+    steps: Steps,
+    state: State,
+    previous: Problem | None,
+    like: Tensor,
+) -> State:
+    """A user's state, relocated. One that names no steps is taken to belong to `steps`."""
+    if previous is not None:
+        check_successor(problem, previous)
     gamma = steps.gamma if state.gamma is None else state.gamma
     eta = steps.eta if state.eta is None else state.eta
-    old = shape_steps(Steps(gamma, eta, 0, 0), len(fresh.w), x0)
-    z, w = tuple(v.to(x0) for v in state.z), tuple(v.to(x0) for v in state.w[: len(fresh.w)])
-    return relocate(problem, scheme, steps, State(z, w, old.gamma, old.eta))
-
-
-def unroll(problem: Problem, scheme: Scheme, schedule: Sequence[Steps], state: State) -> Iterate:
-    """One iteration for each entry of the schedule, relocating wherever the steps change."""
-    for steps in schedule:
-        if steps.eta is not state.eta or steps.gamma is not state.gamma:
-            state = relocate(problem, scheme, steps, state)
-        last = iterate(problem, scheme, steps, state)
-        state = last.state
-    return last
-
-
-def unroll_checkpointed(
-    problem: Problem, scheme: Scheme, schedule: Sequence[Steps], state: State
-) -> Iterate:
-    """Like `unroll`, but it keeps about √K states and recomputes the rest in the backward pass."""
-    if in_func_transform():  # which forbid checkpoints
-        return unroll(problem, scheme, schedule, state)
-    span = math.ceil(math.sqrt(len(schedule)))
-    for first in range(0, len(schedule), span):
-        part = schedule[first : first + span]
-        last: Iterate = checkpoint(unroll, problem, scheme, part, state, use_reentrant=False)
-        state = last.state
-    return last
+    old = shape_steps(Steps(gamma, eta, 0, 0), len(problem.composites), like)
+    z, w = (tuple(matched(v, like) for v in part) for part in (state.z, state.w))
+    return iteration.relocate(problem, scheme, steps, State(z, w, old.gamma, old.eta), previous)[0]

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ._checks import per_sample
+from ._tensors import per_sample
+from .linear.base import adjoint_at
 from .problem import Problem
 from .schemes import Scheme
 from .schemes.scheme import Row
@@ -30,8 +31,17 @@ class Iterate(NamedTuple):
     duals: tuple[Tensor, ...]
 
 
-def iterate(problem: Problem, scheme: Scheme, steps: Steps, state: State) -> Iterate:
-    """One iteration, on arguments that have been checked."""
+class FirstNode(NamedTuple):
+    """The first node's value x̂, and each Lₖx̂."""
+
+    x: Tensor
+    Lx: tuple[Tensor, ...]
+
+
+def iterate(
+    problem: Problem, scheme: Scheme, steps: Steps, state: State, first: FirstNode | None = None
+) -> Iterate:
+    """One iteration, on arguments that have been checked. `first` saves work, if it is at hand."""
     rows, C, z, w = scheme._rows, problem.fields, state.z, state.w
     A = [None] * (scheme.nodes - len(problem.resolvents)) + list(problem.resolvents)
     B, L = [B for B, _ in problem.composites], [L for _, L in problem.composites]
@@ -39,12 +49,12 @@ def iterate(problem: Problem, scheme: Scheme, steps: Steps, state: State) -> Ite
     η = [per_sample(η_k, w_k) for η_k, w_k in zip(steps.eta, w)]
 
     # Each operator is evaluated when a node first needs it. Missing terms are zero.
-    x: list[Tensor] = []
+    x: list[Tensor] = [] if first is None else [first.x]
     C_Rx: dict[int, Tensor] = {}
     C_Px: dict[int, Tensor] = {}
-    s: dict[int, Tensor] = {}
-    Lt_s: dict[int, Tensor] = {}
-    for i, δ in enumerate(rows.delta):
+    minus_s: dict[int, Tensor] = {}  # wₖ − ηₖLₖ(Kx)ₖ
+    minus_Lt_s: dict[int, Tensor] = {}
+    for i in range(len(x), scheme.nodes):
         for j, _ in rows.P_minus_Q[i]:
             if j < len(C) and j not in C_Rx:
                 C_Rx[j] = C[j](mix(rows.R[j], x))
@@ -52,30 +62,32 @@ def iterate(problem: Problem, scheme: Scheme, steps: Steps, state: State) -> Ite
             if j < len(C) and j not in C_Px:
                 C_Px[j] = C[j](mix(rows.Pt[j], x))
         for k, _ in rows.H[i]:
-            if k < len(L) and k not in s:
-                s[k] = η[k] * L[k](mix(rows.K[k], x)) - w[k]
-                Lt_s[k] = L[k].adjoint(s[k])
+            if k < len(L) and k not in minus_s:
+                Kx = mix(rows.K[k], x)
+                L_Kx = first.Lx[k] if first is not None and Kx is first.x else L[k](Kx)
+                minus_s[k] = plus(w[k], η[k], L_Kx, -1)
+                minus_Lt_s[k] = adjoint_at(L[k], minus_s[k], Kx)
 
         # xᵢ = J_{γAᵢ/δᵢ}( [Mz + Nx − γ(P − Q)C(Rx) − γQC(Pᵀx) − γHL*(ηLKx − w)]ᵢ / δᵢ )
-        v = mix(rows.N_over_delta[i], x, mix(rows.M_over_delta[i], z))
-        force = mix(rows.H[i], Lt_s, mix(rows.Q[i], C_Px, mix(rows.P_minus_Q[i], C_Rx)))
-        τ = γ / δ if force is not None or A[i] is not None else None
+        v, δ = mix(rows.N_over_delta[i], x, mix(rows.M_over_delta[i], z)), rows.delta[i]
+        force = mix(rows.Q[i], C_Px, mix(rows.P_minus_Q[i], C_Rx))
+        force = mix(rows.H[i], minus_Lt_s, force, -1)
         if force is not None:
-            v = v - τ * force
+            v = plus(v, γ, force, -1 / δ)
         A_i = A[i]
-        x.append(v if A_i is None else A_i(v, τ))
+        x.append(v if A_i is None else A_i(v, γ if δ == 1 else γ * (1 / δ)))
 
     y, w_next = [], []
     for k in range(len(L)):
         # yₖ = J_{Bₖ/ηₖ}( Lₖ(Kx)ₖ − wₖ/ηₖ + Lₖ(Hᵀx)ₖ )    wₖ ← wₖ − ληₖ(Lₖ(Hᵀx)ₖ − yₖ)
-        L_Hx, σ = L[k](mix(rows.Ht[k], x)), η[k] ** -1
-        y.append(B[k](σ * s[k] + L_Hx, σ))
-        w_next.append(w[k] + (per_sample(λ, w[k]) * η[k]) * (y[k] - L_Hx))
+        L_Hx, σ = L[k](mix(rows.Ht[k], x)), reciprocal(η[k])
+        y.append(B[k](plus(L_Hx, σ, minus_s[k], -1), σ))
+        w_next.append(plus(w[k], per_sample(λ, w[k]) * η[k], L_Hx - y[k], -1))
 
     # z ← z − λMᵀx
-    z_next = tuple(z_j - λ * mix(row, x) for z_j, row in zip(z, rows.Mt))
+    z_next = tuple(plus(z_j, λ, mix(row, x), -1) for z_j, row in zip(z, rows.Mt))
     state = State(z_next, (*w_next, *w[len(L) :]), γ, steps.eta)
-    return Iterate(tuple(x), tuple(y), state, tuple(s[k] for k in range(len(L))))
+    return Iterate(tuple(x), tuple(y), state, tuple(-minus_s[k] for k in range(len(L))))
 
 
 def start(problem: Problem, scheme: Scheme, steps: Steps, x: Tensor) -> State:
@@ -85,36 +97,74 @@ def start(problem: Problem, scheme: Scheme, steps: Steps, x: Tensor) -> State:
     return State(tuple(c * x for c in scheme._rows.c), w, steps.gamma, steps.eta)
 
 
-def relocate(problem: Problem, scheme: Scheme, steps: Steps, state: State) -> State:
-    """Move a state to other steps, such that a fixed point stays a fixed point.
+def first_node(problem: Problem, scheme: Scheme, state: State) -> FirstNode:
+    x = mix(scheme._rows.M_over_delta[0], state.z)
+    if len(problem.resolvents) == scheme.nodes:
+        x = problem.resolvents[0](x, state.gamma / scheme._rows.delta[0])
+    return FirstNode(x, tuple(L(x) for _, L in problem.composites))
 
-    With x the first node's value, which this leaves unchanged,
-    z ← (γ′/γ)z + (1 − γ′/γ)cx and wₖ ← wₖ + (η′ₖ − ηₖ)Lₖx.
+
+def relocate(
+    problem: Problem, scheme: Scheme, steps: Steps, state: State, previous: Problem | None = None
+) -> tuple[State, FirstNode | None]:
+    """Move a state to other steps, and from a `previous` problem, keeping x̂ and the duals.
+
+    With x̂ the first node's value, z ← (γ′/γ)z + (1 − γ′/γ)cx̂ and wₖ ← wₖ + η′ₖL′ₖx̂ − ηₖLₖx̂.
+    So a fixed point stays a fixed point. Also returns the next iteration's first node, if known.
     """
-    rows, z, w = scheme._rows, state.z, state.w
-    x = mix(rows.M_over_delta[0], z)
-    resolved = len(problem.resolvents) == scheme.nodes
-    if resolved:
-        x = problem.resolvents[0](x, state.gamma / rows.delta[0])
-    if resolved or len(z) > 1:  # otherwise z = cx already
+    source, z = problem if previous is None else previous, state.z
+    x, old_Lx = first_node(source, scheme, state)
+    resolved = [len(each.resolvents) == scheme.nodes for each in (source, problem)]
+    if resolved[0] or len(z) > 1:  # otherwise z = cx̂ already
         ρ = steps.gamma / state.gamma
         anchor = (1 - ρ) * x
-        z = tuple((ρ * z_j).add(anchor, alpha=c) for z_j, c in zip(z, rows.c))
-    w = tuple(
-        w_k + per_sample(new - old, w_k) * L(x)
-        for w_k, new, old, (_, L) in zip(w, steps.eta, state.eta, problem.composites)
-    )
-    return State(z, w, steps.gamma, steps.eta)
+        z = tuple((ρ * z_j).add(anchor, alpha=c) for z_j, c in zip(z, scheme._rows.c))
+    w, new_Lx = [], []
+    for k, (_, L) in enumerate(problem.composites):
+        w_k, new_η, old_η = state.w[k], steps.eta[k], state.eta[k]
+        if L is source.composites[k][1]:
+            new_Lx.append(old_Lx[k])
+            w.append(plus(w_k, per_sample(new_η - old_η, w_k), old_Lx[k]))
+        else:
+            new_Lx.append(_same_shape(L(x), old_Lx[k], k))
+            w_k = plus(w_k, per_sample(old_η, w_k), old_Lx[k], -1)
+            w.append(plus(w_k, per_sample(new_η, w_k), new_Lx[k]))
+    known = previous is None or not any(resolved)
+    return State(z, tuple(w), steps.gamma, steps.eta), FirstNode(
+        x, tuple(new_Lx)
+    ) if known else None
 
 
-def mix(row: Row, vectors: Sequence[Any] | Mapping[int, Any], total: Any = None) -> Any:
-    """Add one row of a matrix times a list of vectors to `total`. None stands for zero."""
-    for index, coefficient in row:
+def _same_shape(new: Tensor, old: Tensor, k: int) -> Tensor:
+    if new.shape != old.shape:
+        raise ValueError(
+            f"The operator of composite {k} gives shape {tuple(new.shape)} where the last one gave "
+            f"{tuple(old.shape)}, so its dual cannot carry across; pad the smaller with zeros."
+        )
+    return new
+
+
+def mix(
+    row: Row, vectors: Sequence[Any] | Mapping[int, Any], total: Any = None, sign: float = 1
+) -> Any:
+    """total + sign · (one row of a matrix times a list of vectors). None stands for zero."""
+    for index, entry in row:
         vector = vectors.get(index) if isinstance(vectors, dict) else vectors[index]
         if vector is None:
             continue
         if total is None:
-            total = vector if coefficient == 1 else coefficient * vector
+            total = vector if sign * entry == 1 else sign * entry * vector
         else:
-            total = total.add(vector, alpha=coefficient)
+            total = total.add(vector, alpha=sign * entry)
     return total
+
+
+def plus(total: Any, step: Any, vector: Any, factor: float = 1) -> Any:
+    """total + factor·step·vector, in one operation."""
+    if isinstance(step, Tensor):
+        return total.addcmul(step, vector, value=factor)
+    return total.add(vector, alpha=factor * step)
+
+
+def reciprocal(step: Any) -> Any:
+    return step.reciprocal() if isinstance(step, Tensor) else 1 / step

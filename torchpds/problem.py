@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ._checks import Scalar, nonnegative
+from ._tensors import float64_device, in_float64
 
 
 class Problem:
@@ -78,14 +79,13 @@ def _expect(term: object, name: str, wrapper: str, *attributes: str) -> None:
 def _table(bounds: list[Scalar], name: str, x: Tensor) -> Tensor:
     columns = []
     for bound in bounds:
-        if not isinstance(bound, Tensor):
-            bound = x.new_full((), float(nonnegative(bound, name)), dtype=torch.float64)
+        bound = in_float64(bound if isinstance(bound, Tensor) else nonnegative(bound, name), x)
         if bound.numel() != 1 and bound.numel() != x.shape[0]:
             raise ValueError(
                 f"{name} must give one bound, or one for each of the {x.shape[0]} samples, "
                 f"not shape {tuple(bound.shape)}."
             )
-        columns.append(bound.to(x.device, torch.float64).reshape(-1))
+        columns.append(bound.reshape(-1))
     if not columns:
-        return x.new_zeros((1, 0), dtype=torch.float64)
+        return torch.zeros((1, 0), dtype=torch.float64, device=float64_device(x))
     return torch.stack(torch.broadcast_tensors(*columns), dim=-1)

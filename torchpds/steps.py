@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._checks import Scalar, real, require, widened
+from ._checks import Scalar, real, require
+from ._tensors import in_float64, matched, real_dtype, widened
 from .problem import Problem
 from .schemes import Scheme
 from .schemes.admissible import Edgewise
@@ -27,6 +28,9 @@ class Steps(NamedTuple):
     alpha: Any
 
 
+torch.serialization.add_safe_globals([Steps])
+
+
 def from_fractions(scheme: Scheme, fractions: Tensor, lipschitz: Tensor, norms: Tensor) -> Steps:
     """Steps from fractions of their range: α, then γ given α, λ given α, and η given α and γ.
 
@@ -36,14 +40,14 @@ def from_fractions(scheme: Scheme, fractions: Tensor, lipschitz: Tensor, norms: 
     Where the condition sets no bound, any positive value will do. With no fields, γ is the odds
     of its fraction, times 10; a constant that is 0 counts as 1 for its own step's scale.
     """
-    limits, r = scheme._range, norms.shape[-1]
+    limits, r = scheme._range, int(norms.shape[-1])
     alpha, gamma, relaxation, eta, _ = fractions.split(
-        [1, 1, 1, r, fractions.shape[-1] - 3 - r], -1
+        [1, 1, 1, r, int(fractions.shape[-1]) - 3 - r], -1
     )
     if limits.lowest_alpha:
         alpha = limits.lowest_alpha + (1 - limits.lowest_alpha) * alpha
     if lipschitz.shape[-1]:
-        unbounded = (lipschitz == 0).all(-1, keepdim=True)
+        unbounded = lipschitz.amax(-1, keepdim=True) == 0
         gamma = gamma / limits.field_load(alpha, lipschitz + unbounded)
     else:
         gamma = 10 * gamma / (1 - gamma)
@@ -86,7 +90,7 @@ def unpack(table: Steps, like: Tensor) -> list[Steps]:
     """Steps shaped (samples, iterations, terms) as a list, ready to multiply `like`."""
 
     def columns(values: Tensor) -> tuple[Tensor, ...]:
-        values = values.to(like.dtype)
+        values = matched(values, like)
         if values.shape[0] == 1:
             return values[0].unbind()
         return values.T.reshape(*values.T.shape, *[1] * (like.ndim - 1)).unbind()
@@ -111,13 +115,13 @@ def shape_steps(steps: Steps, composites: int, like: Tensor) -> Steps:
         if not isinstance(value, Tensor):
             return value
         if value.numel() == 1:
-            return value.to(like).reshape(())
+            return matched(value, like).reshape(())
         if value.numel() != like.shape[0]:
             raise ValueError(
                 f"{name} must have one value, or one for each of the {like.shape[0]} samples, "
                 f"not shape {tuple(value.shape)}."
             )
-        return value.to(like).reshape(-1, *[1] * (like.ndim - 1))
+        return matched(value, like).reshape(-1, *[1] * (like.ndim - 1))
 
     eta = steps.eta if is_sequence(steps.eta) else [steps.eta] * composites
     if len(eta) < composites:
@@ -146,7 +150,7 @@ def check(scheme: Scheme, steps: Steps, lipschitz: Tensor, norms: Tensor, like: 
     _within(relaxation, "relaxation", relaxation > 0, "positive")
     _below(relaxation, "relaxation", 1 - alpha, relaxation >= 1 - alpha, "lower it or alpha")
     # The limit itself is admissible, so allow for the rounding of steps and constants.
-    shrunk = gamma * (1 - (1e-12 if like.dtype == torch.float64 else 1e-6))
+    shrunk = gamma * (1 - (1e-12 if real_dtype(like) == torch.float64 else 1e-6))
     remedy = "lower it, or raise alpha or the scheme's kappa"
     if lipschitz.shape[-1]:
         load = limits.field_load(alpha, lipschitz)
@@ -159,9 +163,7 @@ def check(scheme: Scheme, steps: Steps, lipschitz: Tensor, norms: Tensor, like: 
 
 
 def _columns(values: Sequence[Scalar], like: Tensor) -> Tensor:
-    tensors = [
-        v.detach().to(like) if isinstance(v, Tensor) else like.new_full((), v) for v in values
-    ]
+    tensors = [in_float64(v, like).detach() for v in values]
     return torch.stack(torch.broadcast_tensors(*[value.reshape(-1) for value in tensors]), -1)
 
 

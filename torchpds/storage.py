@@ -10,7 +10,7 @@ from torch import nn
 
 from ._files import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # The classes that a file may name. Each has `configuration()`, its constructor's arguments.
 HOMES = {
     "FusedLassoDenoiser": "torchpds.denoisers",
@@ -25,7 +25,8 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     if kind not in HOMES:
         raise TypeError(f"save takes one of {', '.join(HOMES)}, not {kind}; save its state_dict.")
     state = {name: value.cpu() for name, value in model.state_dict().items()}
-    write({"kind": kind, "config": model.configuration(), "state_dict": state}, path)
+    contents = {"kind": kind, "config": model.configuration(), "state_dict": state}
+    write(contents | {"iterations": getattr(model, "iterations", None)}, path)
 
 
 def load(path: str | os.PathLike[str]) -> nn.Module:
@@ -35,6 +36,8 @@ def load(path: str | os.PathLike[str]) -> nn.Module:
         with torch.random.fork_rng(devices=[]):
             model = getattr(import_module(HOMES[saved["kind"]]), saved["kind"])(**saved["config"])
         model.load_state_dict(saved["state_dict"], assign=True)
+        if saved.get("iterations"):  # which may differ from the number that it was built with
+            model.iterations = saved["iterations"]
     except (KeyError, TypeError, RuntimeError) as error:
         cause = " ".join(str(error).split())
         raise ValueError(f"{path} is not a whole model ({cause}); use a run's model.pt.") from None

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from backends import TRITON_CASES, compare
+from backends import TRITON_CASES, compare, compare_exact, compare_images
 from catalogue import RESOLVENTS, SHAPE
 from problems import GRAPHS, close, randn
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchpds as pds
-from torchpds.denoisers import backends
+from torchpds.kernels import backends
 
 SUPPORT = Path(__file__).parents[1] / "support"
 needs_triton = pytest.mark.skipif(find_spec("triton") is None, reason="needs Triton")
@@ -21,26 +21,30 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GP
 
 @pytest.mark.recent
 @needs_triton
-def test_values_and_gradients_in_the_interpreter(python):
-    assert "agree" in python(SUPPORT / "backends.py", "cpu", TRITON_INTERPRET="1")
+@pytest.mark.parametrize("job", TRITON_CASES)
+def test_values_and_gradients_in_the_interpreter(python, job):
+    assert "agree" in python(SUPPORT / "backends.py", job, TRITON_INTERPRET="1")
 
 
-@pytest.mark.recent
-@needs_triton
 @pytest.mark.slow
+@needs_triton
 @pytest.mark.parametrize("architecture", [80, 90])
-def test_every_kernel_compiles_within_the_hardwares_limits(python, architecture):
-    reports = python(SUPPORT / "compile_for_gpu.py", architecture).splitlines()
-    assert len(reports) == 8
+@pytest.mark.parametrize(
+    "job, kernels", [("signals", 8), ("images", 32), ("exact", 2), ("parameters", 8)]
+)
+def test_every_kernel_compiles_within_the_hardwares_limits(python, job, kernels, architecture):
+    reports = python(SUPPORT / "compile_for_gpu.py", job, architecture).splitlines()
+    assert len(reports) == kernels
     for needs in map(json.loads, reports):
         assert needs["registers"] <= 255 and needs["registers"] * needs["threads"] <= 65536, needs
         assert needs["shared"] <= 48 * 1024 and needs["spilled"] == 0, needs
 
 
 @needs_gpu
-@pytest.mark.parametrize("case", TRITON_CASES, ids=str)
-def test_values_and_gradients_on_a_gpu(case):
-    compare("triton", device="cuda", **case)
+@pytest.mark.parametrize("job", TRITON_CASES)
+def test_values_and_gradients_on_a_gpu(job):
+    for function, case in TRITON_CASES[job]:
+        function("triton", device="cuda", **case)
 
 
 @needs_gpu
@@ -52,9 +56,30 @@ def test_many_warps_do_not_race_on_a_gpu(graph, agents, points):
 
 
 @needs_gpu
-def test_the_exact_prox_takes_tensors_on_a_gpu():
-    b, exact = randn(2, 30), pds.prox.FusedLasso(0.1, 0.5)
-    close(exact(b.cuda()), exact(b).cuda())
+def test_many_programs_do_not_race_on_a_gpu():
+    compare_images("triton", (3, 2, 200, 301), holes=True, iterations=20, device="cuda")
+    compare_images("triton", (2, 1, 20, 30, 41), isotropic=False, iterations=9, device="cuda")
+    for points in (2048, 5000):
+        compare_exact("triton", points, device="cuda")
+
+
+@needs_gpu
+@pytest.mark.parametrize("build", [pds.FusedLassoDenoiser, pds.TotalVariationDenoiser])
+def test_a_cuda_graph_replays_on_new_data(build):
+    model, b = build().cuda(), torch.rand(2, 1, 30, 40, device="cuda")
+    model(b)
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()), torch.no_grad():
+        x = model(b)
+    expected = model(b.uniform_())
+    graph.replay()
+    close(x, expected, 1e-6)
+
+
+def test_amd_gets_no_limit_on_registers(monkeypatch):
+    cuda = pytest.importorskip("torchpds.kernels.signals.cuda")
+    assert "maxnreg" in cuda.configure(1000, 3, 4)[1]
+    monkeypatch.setattr(torch.version, "hip", "6.4")
+    assert "maxnreg" not in cuda.configure(1000, 3, 4)[1]
 
 
 class WithoutDriver(torch.overrides.TorchFunctionMode):
@@ -63,8 +88,8 @@ class WithoutDriver(torch.overrides.TorchFunctionMode):
     def __torch_function__(self, function, types, arguments=(), named=None):
         if function.__name__ == "__invert__":
             return torch.bitwise_not(*arguments)
-        if function.__name__ == "new_tensor":
-            return arguments[0].new_empty(np.shape(arguments[1]))
+        copies = function.__name__ in ("new_tensor", "tensor")
+        assert not copies or (named or {}).get("device") == "cpu", "it copies from the host"
         if function.__name__ == "__getitem__":
             whole, index = arguments
             if isinstance(index, torch.Tensor):
@@ -103,11 +128,11 @@ def test_a_resolvent_leaves_no_tensor_on_the_cpu(name):
 def test_a_failed_check_warns_once_and_falls_back(monkeypatch, failure):
     monkeypatch.setattr(backends, "_triton_obstacle", lambda device: "")
     monkeypatch.setattr(
-        backends, "_compare", lambda _: failure if failure == "disagrees" else 1 / 0
+        backends, "_compare", lambda *_: failure if failure == "disagrees" else 1 / 0
     )
     backends._verdict.cache_clear()
     with warnings.catch_warnings(record=True, action="always") as caught:
-        assert not any(backends._triton_works(torch.device("cuda", 7)) for _ in range(2))
+        assert not any(backends.triton_works(torch.device("cuda", 7), "images") for _ in range(2))
     assert len(caught) == 1 and "PyTorch path" in str(caught[0].message)
 
 
@@ -116,4 +141,4 @@ def test_a_backend_that_is_asked_for_by_name_never_falls_back(monkeypatch):
     with pytest.raises(ValueError, match='backend="triton" needs'):
         pds.FusedLassoDenoiser(backend="triton")(randn(1, 5))
     with FakeTensorMode(), pytest.raises(ValueError, match="needs CPU tensors"):
-        backends.choose("numba", torch.empty(1, 5, device="cuda"))
+        backends.choose("numba", torch.empty(1, 5, device="cuda"), "images")

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import torch
+from backends import compare_exact
 from problems import close, cvxpy_lasso, rand, randn
 from torch.autograd import gradcheck, gradgradcheck
 
 import torchpds as pds
 from torchpds import prox
+from torchpds.kernels.exact import cpu, scans
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -67,3 +69,33 @@ def test_agents_converge_to_the_minimiser(graph, resolvent):
     denoiser = pds.FusedLassoDenoiser(0.1, nu, iterations, 3, graph, resolvent=resolvent)
     with torch.no_grad():
         assert np.allclose(denoiser(b, weight=weight), cvxpy_lasso(b, 0.1, nu, weight), atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("points", [1, 2, 50, 1000, 30_000])
+def test_scans_equal_the_direct_solver_without_its_help(points, weighted, dtype, monkeypatch):
+    solve, calls = cpu.solve, []
+    monkeypatch.setattr(cpu, "solve", lambda *inputs: calls.append(1) or solve(*inputs))
+    compare_exact("torch", points, dtype, weighted)
+    assert len(calls) == 2  # the expected values'
+
+
+@pytest.mark.parametrize("case", ["missing points", "mu by position", "out of rounds"])
+def test_what_scans_do_not_solve_goes_to_the_cpu(case, monkeypatch):
+    b, weight = randn(3, 40), torch.ones(3, 40).double()
+    weight[1, 5:9] = case != "missing points"
+    mu = rand(40) / 5 if case == "mu by position" else 0.1
+    monkeypatch.setattr(scans, "ROUNDS", 1 if case == "out of rounds" else 100)
+    close(*(prox.FusedLasso(mu, 0.5, backend=name)(b, 1.0, weight) for name in ("torch", "numba")))
+
+
+@pytest.mark.parametrize(
+    "shapes", [[(), (), ()], [(3, 1), (3, 1), (3, 1)], [(40,), (3, 40), (39,)]], ids=str
+)
+def test_the_backward_kernel_equals_the_formula(shapes):
+    inputs = [v.requires_grad_() for v in (randn(3, 40), *(torch.rand(s).double() for s in shapes))]
+    (b, weight, mu, nu), probe = inputs, randn(3, 40)
+    x = prox.FusedLasso(mu / 3, nu * (nu > 0.1))(b, 1.0, weight * (weight > 0.1))
+    formula = torch.autograd.grad(x, inputs, probe, create_graph=True)
+    close(torch.autograd.grad(x, inputs, probe), formula)

@@ -5,15 +5,9 @@ import pytest
 import torch
 from backends import compare
 from problems import GRAPHS, close, lasso_problem, randn, scrambled
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpds as pds
-
-
-@pytest.fixture
-def two_threads():
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(1)
 
 
 @pytest.mark.parametrize("given", [None, "samples", "positions"])
@@ -84,3 +78,26 @@ def test_it_runs_in_a_forked_data_loader_worker(two_threads):
         [0], collate_fn=denoise, num_workers=1, multiprocessing_context="fork", timeout=60
     )
     close(next(iter(loader)), expected)
+
+
+@pytest.mark.parametrize("agents", [1, 3])
+@pytest.mark.parametrize("run", [2, 11])
+def test_it_stops_early_and_runs_on(agents, run):
+    compare("numba", 40, given=None, agents=agents, run=run)
+
+
+@pytest.mark.parametrize("mu", [0.0, 0.05])
+def test_a_call_takes_few_operations_and_reads_no_value(mu):
+    model, b, names = pds.FusedLassoDenoiser(mu, per_iteration=True), torch.randn(4, 99), []
+
+    class Counting(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), named=None):
+            names.append(function.__name__)
+            return function(*arguments, **named or {})
+
+    with Counting():
+        model(b.requires_grad_()).backward(b.data)
+    assert len(names) <= 20 and not {"_local_scalar_dense.default", "lift_fresh.default"} & set(
+        names
+    )
+    compare("numba", 40, given=None, mu=mu)

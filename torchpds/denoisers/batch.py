@@ -1,14 +1,13 @@
 """A checked batch of fused LASSO problems, and how it is split among agents."""
 
-import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .. import fields, linear, prox, schemes
-from .._checks import Scalar, broadcastable, nonnegative, require
+from .._checks import Scalar, nonnegative, require, tracing
+from .._tensors import broadcastable, in_float64
 from ..kernels import as_rows
 from ..linear.differences import difference_norm
 from ..problem import Problem
@@ -52,20 +51,26 @@ class Batch(NamedTuple):
     def constants(self, agents: int) -> tuple[Tensor, Tensor]:
         """What `problem(agents).constants` gives, without building the problem."""
         points, weight = self.signal.shape[1], self.weight.double()
-        if self.lengths is not None or weight.shape[1] > 1 or agents > points:
-            weight = pad(weight.expand(-1, points), (0, -points % agents))
-            weight = weight.unflatten(1, (-1, agents)).amax(1)
+        if tracing() or weight.shape[1] > 1 or agents > points:
+            weight = weight.expand(-1, points)
+            owner = (torch.arange(points, device=weight.device) % agents).expand_as(weight)
+            weight = weight.new_zeros(weight.shape[0], agents).scatter_reduce(
+                1, owner, weight, "amax"
+            )
         norm = _Difference.largest(self.signal, self.lengths).reshape(-1, 1)
         return weight.relu().expand(-1, agents), norm.expand(-1, agents)
 
-    def problem(self, agents: int, exact: bool = False) -> Problem:
-        """Point i belongs to agent i mod n, and each agent has an n-th of the penalties."""
+    def problem(self, agents: int, exact: str | None = None) -> Problem:
+        """Point i belongs to agent i mod n, and each agent has an n-th of the penalties.
+
+        `exact` is the backend of the exact prox, if the agents are to use that.
+        """
         owner = torch.arange(self.signal.shape[1], device=self.signal.device) % agents
         weights = [self.weight * (owner == k) for k in range(agents)]
         data = [_Data(self.signal, weight=weight) for weight in weights]
         mu, nu = self.mu / agents, self.nu / agents
         if exact:
-            return Problem([prox.FusedLasso(mu, nu)] * agents, [], data)
+            return Problem([prox.FusedLasso(mu, nu, backend=exact)] * agents, [], data)
         composite = (prox.L1(nu), _Difference(self.signal, self.lengths))
         return Problem([prox.L1(mu)] * agents, [composite] * agents, data)
 
@@ -98,9 +103,7 @@ class _Difference(linear.Difference):
 
     @staticmethod
     def largest(x: Tensor, lengths: Tensor | None) -> Tensor:
-        if lengths is None:
-            return x.new_full((), difference_norm(x.shape[1]), dtype=torch.float64)
-        return 2 * (math.pi / 2 / lengths.double().clamp_min(1)).cos() * (lengths > 1)
+        return in_float64(difference_norm(x.shape[1] if lengths is None else lengths, x), x)
 
 
 def gather(b: Tensor, weight: Scalar | None, mu: Scalar, nu: Scalar, lengths: Any) -> Batch:

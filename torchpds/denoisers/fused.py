@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from ..driver import unroll
-from ..iteration import start as first_state
+from .._checks import tracing
 from ..kernels import operators
 from ..kernels.autograd import differentiable
 from ..kernels.signals.windows import in_windows
 from ..steps import Steps, unpack
+from ..unrolling import unroll
 from .batch import GRAPHS, Batch
 
 # The most points that a backend keeps on chip, in float32.
@@ -21,6 +21,8 @@ def run(
         return kernel(*tensors, graph, kappa, backend)
 
     inputs = (batch.signal, batch.weight, batch.mu, batch.nu, steps, start, batch.lengths)
+    if tracing() and not isinstance(batch.signal.shape[1], int):  # the length may change
+        return on_kernel(*inputs)
     iterations, agents = steps.shape[1], steps.shape[2] - 2
     halo = iterations * (1 if graph == "star" else agents)
     window = WINDOWS[backend] * 4 // steps.element_size()
@@ -48,8 +50,7 @@ def reference(
     gamma, relaxation, eta = steps.split([1, 1, agents], 2)
     schedule = unpack(Steps(gamma, eta, relaxation, relaxation), signal)
     x0 = batch.signal if start is None else batch.trim(start, signal.shape[1])
-    state = first_state(problem, scheme, schedule[0], x0)
-    return unroll(problem, scheme, schedule, state).nodes[-1]
+    return unroll(problem, scheme, schedule, x0)
 
 
 kernel = differentiable(operators.denoise, operators.denoise_backward, reference, tensors=7)

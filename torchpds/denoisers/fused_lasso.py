@@ -1,34 +1,39 @@
 """The fused LASSO denoiser."""
 
+import functools
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._checks import Scalar, count, keeping_dtype, nonnegative, one_of
-from .._weights import Weight, zero_from
+from .._checks import Scalar, count, floating, nonnegative, one_of
+from .._tensors import keeping_dtype
+from .._weights import Weight, weight_property, zero_from
+from ..kernels import backends
 from ..layer import UnrolledPDS
+from ..linear.differences import difference_norm
 from ..prox.chain import fused_lasso
-from ..steps import from_fractions
-from . import backends, fused
+from . import fused, parameters
+from .base import Denoiser, Fractions
 from .batch import GRAPHS, Batch, gather
 
+_KERNELS = {1: "one agent", 2: "several agents"}
 
-class FusedLassoDenoiser(nn.Module):
+
+class FusedLassoDenoiser(Denoiser):
     """K iterations towards argminₓ ½Σ weight·(x − b)² + Σ mu·|x| + Σ nu·|xᵢ₊₁ − xᵢ|.
 
     Signals run along the last axis, after any leading axes.
 
     Args:
         mu, nu: the penalties: numbers, or tensors that broadcast to d and to d − 1 positions.
-        iterations: K.
+        iterations: K. Setting the attribute later stops early, or runs on with the last steps.
         agents: how many agents share the points, on one node more. Point i is agent i mod n's.
         graph: "complete", "sequential" or "star".
         per_iteration: learn steps for each iteration, instead of one set.
         learn_penalties: learn mu and nu, starting from the given values.
         resolvent: "split" is the paper's splitting. "exact" gives each agent the exact prox
             instead; with one agent that is the minimiser itself, with no iterations or steps.
-        backend: "auto", "torch", "numba" or "triton". The exact prox always runs on Numba.
+        backend: "auto", "torch", "numba" or "triton".
         kappa: the scheme's κ.
     """
 
@@ -46,39 +51,33 @@ class FusedLassoDenoiser(nn.Module):
         kappa: float = 0.0,
     ) -> None:
         super().__init__()
-        self.iterations, self.agents = count(iterations, "iterations"), count(agents, "agents")
+        self._iterations, self.agents = count(iterations, "iterations"), count(agents, "agents")
         self.graph = one_of(graph, "graph", tuple(GRAPHS))
         self.resolvent = one_of(resolvent, "resolvent", ("split", "exact"))
         self.backend = one_of(backend, "backend", backends.BACKENDS)
         self.kappa = float(nonnegative(kappa, "kappa"))
-        if (resolvent, backend) == ("exact", "triton"):
-            raise ValueError('resolvent="exact" has no Triton kernel; use backend="auto".')
         self.sparsity = Weight(mu, "mu", learn_penalties)
         self.fusion = Weight(nu, "nu", learn_penalties)
         self.per_iteration, self.layer = per_iteration, None
         if resolvent == "split" or agents > 1:
             self.layer = UnrolledPDS(GRAPHS[graph](agents + 1, kappa), iterations, per_iteration)
-            if resolvent == "exact":
-                self.layer.reset_parameters(alpha=0.5, gamma=0.9, relaxation=0.99)
-            else:  # long runs gain from a small γ and large ηₖ; the floor keeps the rate linear
-                share = max(0.08 * (50 / iterations) ** (2 / 3), 0.025) * agents ** (2 / 3)
-                self.layer.reset_parameters(gamma=min(share, 0.5))
+            self._choose_start()
 
-    @property
-    def mu(self) -> Scalar:
-        """The sparsity penalty as it now stands."""
-        return self.sparsity.current()
+    mu = weight_property("sparsity", "The sparsity penalty as it now stands. Assign to set it.")
+    nu = weight_property("fusion", "The fusion penalty as it now stands. Assign to set it.")
 
-    @property
-    def nu(self) -> Scalar:
-        """The fusion penalty as it now stands."""
-        return self.fusion.current()
+    def _starting_fractions(self, iterations: int) -> list[Fractions]:
+        if self.resolvent == "exact":
+            return [Fractions(alpha=0.5, gamma=0.9, relaxation=0.99)]
+        # Long runs gain from a small γ and large ηₖ; the floor keeps the rate linear.
+        share = max(0.08 * (50 / iterations) ** (2 / 3), 0.025) * self.agents ** (2 / 3)
+        return [Fractions(gamma=min(share, 0.5))]
 
     def configuration(self) -> dict[str, Any]:
         """The arguments that rebuild this module."""
-        names = ("iterations", "agents", "graph", "per_iteration", "resolvent", "backend", "kappa")
+        names = ("agents", "graph", "per_iteration", "resolvent", "backend", "kappa")
         penalties = {"mu": self.sparsity.initial(), "nu": self.fusion.initial()}
-        options = {name: getattr(self, name) for name in names}
+        options = {name: getattr(self, name) for name in names} | self._built_iterations()
         return penalties | options | {"learn_penalties": self.fusion.learn}
 
     def forward(
@@ -88,6 +87,7 @@ class FusedLassoDenoiser(nn.Module):
         weight: Scalar | None = None,
         mu: Scalar | None = None,
         nu: Scalar | None = None,
+        iterations: int | None = None,
     ) -> Tensor:
         """Denoise b.
 
@@ -95,37 +95,54 @@ class FusedLassoDenoiser(nn.Module):
             lengths: each signal's own length in a padded batch. The padding comes back as 0.
             weight: data weights. Under a weight of 0 a point is missing, and may be NaN.
             mu, nu: penalties to use instead of the module's own.
+            iterations: how many to run instead of K.
         """
-        return keeping_dtype(self._denoise, b, "b", lengths, weight, mu, nu)
-
-    def _batch(self, b: Tensor, lengths: Any, weight: Any, mu: Any, nu: Any) -> Batch:
-        mu, nu = (
-            self.sparsity.unless_overridden(mu, b.dtype),
-            self.fusion.unless_overridden(nu, b.dtype),
+        return keeping_dtype(
+            self._denoise, floating(b, "b", user=self), "b", lengths, weight, mu, nu, iterations
         )
-        return gather(b, weight, mu, nu, lengths)
 
-    def _denoise(self, b: Tensor, lengths: Any, weight: Any, mu: Any, nu: Any) -> Tensor:
-        batch = self._batch(b, lengths, weight, mu, nu)
+    def _batch(
+        self, b: Tensor, lengths: Any, weight: Any, mu: Any, nu: Any, backend: str = "torch"
+    ) -> Batch:
+        mu = parameters.weight(self.sparsity, mu, b, backend)
+        return gather(b, weight, mu, parameters.weight(self.fusion, nu, b, backend), lengths)
+
+    def _denoise(
+        self, b: Tensor, lengths: Any, weight: Any, mu: Any, nu: Any, iterations: int | None
+    ) -> Tensor:
+        iterations, backend = self._count(iterations), "torch"
+        if self.resolvent == "split":
+            backend = backends.choose(self.backend, b, _KERNELS[min(self.agents, 2)])
+        batch = self._batch(b, lengths, weight, mu, nu, backend)
         if b.shape[-1] == 0:
             return b.clone()
+        start = None if weight is None else batch.start()
         if self.layer is None:
-            return fused_lasso(*batch[:4]).reshape(b.shape)
-        start, exact = None if weight is None else batch.start(), self.resolvent == "exact"
-        backend = "torch" if exact else backends.choose(self.backend, b)
-        if backend == "torch":
-            x0 = batch.signal if start is None else start
-            x = self.layer(batch.problem(self.agents, exact), x0).reshape(b.shape)
-            return x if self.iterations > 1 else x + zero_from(batch.nu)  # nu acts from the second
-        lipschitz, norms = batch.constants(self.agents)
-        fractions = self.layer.fractions().to(b.device)
-        gamma, eta, relaxation, _ = from_fractions(
-            self.layer.scheme, fractions, lipschitz[:, None], norms[:, None]
-        )
-        shape = (*eta.shape[:2], 1)
-        steps = torch.cat([gamma.expand(shape), relaxation.expand(shape), eta], 2).to(b.dtype)
-        steps = steps.expand(-1, self.iterations, -1)
-        return fused.run(batch, steps, start, self.graph, self.kappa, backend).reshape(b.shape)
+            x = fused_lasso(batch.signal, batch.weight, batch.mu, batch.nu, self.backend)
+        elif backend == "torch":
+            problem = batch.problem(
+                self.agents, self.backend if self.resolvent == "exact" else None
+            )
+            x = self.layer(problem, batch.signal if start is None else start, iterations)
+            x = x if iterations > 1 else x + zero_from(batch.nu)  # nu acts from the second
+        else:
+            unweighted = weight is None and lengths is None
+            if (
+                unweighted
+                and parameters.on_kernel(self.layer.raw, b)
+                and self.agents <= b.shape[-1]
+            ):
+                norm, complete = difference_norm(b.shape[-1], b), self.graph == "complete"
+                steps = parameters.unit_steps(
+                    self.layer, iterations, complete, self.kappa, norm, backend
+                )
+            else:
+                constants = batch.constants(self.agents)
+                steps = parameters.steps(
+                    self.layer.scheme, self.layer.raw, *constants, iterations
+                ).to(b)
+            x = fused.run(batch, steps, start, self.graph, self.kappa, backend)
+        return x if b.ndim == 2 else x.reshape(b.shape)
 
     def __repr__(self) -> str:
         text = f"mu={self.sparsity}, nu={self.fusion}, resolvent={self.resolvent!r}"
@@ -136,3 +153,11 @@ class FusedLassoDenoiser(nn.Module):
                 f"backend={self.backend!r}"
             )
         return f"{type(self).__name__}({text})"
+
+
+def _trial(agents: int, signals: Tensor, backend: str) -> list[Tensor]:
+    module = FusedLassoDenoiser(0.05, 0.3, 3, agents, backend=backend)
+    return backends.with_gradients(module, signals)
+
+
+backends.TRIALS |= {name: functools.partial(_trial, agents) for agents, name in _KERNELS.items()}

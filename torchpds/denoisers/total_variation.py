@@ -1,27 +1,45 @@
-"""The total variation denoiser for images."""
+"""The total variation denoiser for images and volumes."""
 
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from .. import fields, linear, prox, schemes
-from .._checks import Scalar, broadcastable, keeping_dtype, tensor
-from .._weights import Weight, zero_from
+from .. import schemes
+from .._checks import Scalar, floating, nonnegative, one_of
+from .._tensors import broadcastable, in_float64, keeping_dtype, tensor
+from .._weights import Weight, weight_property, zero_from
+from ..kernels import backends
 from ..layer import UnrolledPDS
-from ..problem import Problem
+from ..linear import Gradient
+from ..linear.base import largest
+from ..prox.chain import observed
+from . import parameters
+from .base import Denoiser, Fractions
+from .pictures import Pictures, on_kernel
+
+# A node for each axis. With no fields or composites, the same fractions serve both.
+_LINES = {2: schemes.sequential(2), 3: schemes.complete(3)}
 
 
-class TotalVariationDenoiser(nn.Module):
-    """K iterations towards argminₓ ½‖x − image‖² + Σ weight·‖∇x‖, for each channel on its own.
+class TotalVariationDenoiser(Denoiser):
+    """K iterations towards argminₓ ½Σ data_weight·(x − image)² + Σ weight·‖∇x‖.
 
-    Images are (batch, channels, height, width). ∇ takes forward differences, 0 at the far edges.
+    It takes images (batch, channels, height, width) and volumes (batch, channels, depth, height,
+    width), and treats each channel on its own. ∇ takes forward differences, 0 at the far edges.
 
     Args:
         weight: a number, or a tensor that broadcasts to the images, such as one a pixel.
+        iterations: K. Setting the attribute later stops early, or runs on with the last steps.
         isotropic: ‖∇x‖ is the Euclidean length at each pixel; otherwise the sum of magnitudes.
+        per_iteration: learn steps for each iteration. With `resolvent="exact"` it always does.
         learn_weight: learn the weight, starting from the given value.
-        iterations, per_iteration, gradient: as for `UnrolledPDS`.
+        gradient: as for `UnrolledPDS`. The kernels always recompute, as "checkpoint" does.
+        resolvent: "split" is the paper's splitting. "exact" gives each node the exact prox along
+            one axis, which needs far fewer iterations, and needs `isotropic=False`.
+        backend: "auto", "torch", "numba" or "triton".
     """
+
+    resolvent, backend = "split", "auto"
 
     def __init__(
         self,
@@ -31,42 +49,106 @@ class TotalVariationDenoiser(nn.Module):
         per_iteration: bool = False,
         learn_weight: bool = True,
         gradient: str = "unrolled",
+        resolvent: str = "split",
+        backend: str = "auto",
     ) -> None:
         super().__init__()
         self.strength, self.isotropic = Weight(weight, "weight", learn_weight), isotropic
-        self.layer = UnrolledPDS(schemes.single(), iterations, per_iteration, gradient)
-        self.layer.reset_parameters(alpha=0.05, gamma=0.08)
+        self.resolvent = one_of(resolvent, "resolvent", ("split", "exact"))
+        self.backend = one_of(backend, "backend", backends.BACKENDS)
+        if resolvent == "exact" and isotropic:
+            raise ValueError(
+                'resolvent="exact" solves along one axis at a time, which only the anisotropic '
+                "penalty allows; pass isotropic=False."
+            )
+        if (resolvent, gradient) == ("split", "implicit") and backend in ("numba", "triton"):
+            raise ValueError(f'backend="{backend}" has no implicit gradient; use backend="auto".')
+        scheme = _LINES[2] if resolvent == "exact" else schemes.single()
+        self.layer = UnrolledPDS(
+            scheme, iterations, per_iteration or resolvent == "exact", gradient
+        )
+        self._iterations = iterations
+        self._choose_start()
 
-    @property
-    def weight(self) -> Scalar:
-        """The weight as it now stands."""
-        return self.strength.current()
+    weight = weight_property("strength", "The weight as it now stands. Assign to set it.")
+
+    def _starting_fractions(self, iterations: int) -> list[Fractions]:
+        if self.resolvent == "split":
+            return [Fractions(alpha=0.05, gamma=0.08)]
+        # γ = 10·odds falls as 1/(1 + t), which beats any constant step, whatever K is.
+        odds = [max(0.1 / (1 + t), 0.0015) for t in range(iterations)]
+        return [Fractions(alpha=0.05, gamma=odd / (1 + odd), relaxation=0.895) for odd in odds]
 
     def configuration(self) -> dict[str, Any]:
         """The arguments that rebuild this module."""
-        names = ("iterations", "per_iteration", "gradient")
-        options = {name: getattr(self.layer, name) for name in names}
+        options = {name: getattr(self.layer, name) for name in ("per_iteration", "gradient")}
+        options |= {name: getattr(self, name) for name in ("isotropic", "resolvent", "backend")}
         weight = {"weight": self.strength.initial(), "learn_weight": self.strength.learn}
-        return options | weight | {"isotropic": self.isotropic}
+        return options | weight | self._built_iterations()
 
-    def forward(self, image: Tensor, weight: Scalar | None = None) -> Tensor:
-        """Denoise the images, with `weight` instead of the module's own if it is given."""
-        return keeping_dtype(self._denoise, image, "image", weight)
+    def forward(
+        self,
+        image: Tensor,
+        weight: Scalar | None = None,
+        data_weight: Scalar | None = None,
+        iterations: int | None = None,
+    ) -> Tensor:
+        """Denoise the images.
 
-    def _denoise(self, image: Tensor, weight: Scalar | None) -> Tensor:
-        if image.ndim != 4:
-            raise ValueError(
-                f"image must be (batch, channels, height, width), not {tuple(image.shape)}; "
-                "add the missing axes with [None]."
-            )
-        weight = tensor(
-            broadcastable(self.strength.unless_overridden(weight, image.dtype), "weight", image),
-            image,
+        Args:
+            weight: a weight to use instead of the module's own.
+            data_weight: how much each pixel counts. Under 0 it is missing, and may be NaN.
+            iterations: how many to run instead of K.
+        """
+        image = floating(image, "image", user=self)
+        return keeping_dtype(self._denoise, image, "image", weight, data_weight, iterations)
+
+    def _denoise(self, image: Tensor, weight: Any, data_weight: Any, iterations: Any) -> Tensor:
+        iterations, backend = self._count(iterations), "torch"
+        if self.resolvent == "split" and self.layer.gradient != "implicit":
+            backend = backends.choose(self.backend, image, "images")
+        pictures = _gather(
+            image, parameters.weight(self.strength, weight, image, backend), data_weight
         )
-        weight = weight.unsqueeze(-3) if weight.ndim > 2 else weight
-        penalty = prox.L21(weight, dim=-3) if self.isotropic else prox.L1(weight)
-        problem = Problem([], [(penalty, linear.Gradient())], [fields.LeastSquares(image)])
-        return self.layer(problem, image) + zero_from(weight)  # which one iteration never reads
+        if self.resolvent == "exact":
+            problem, scheme = pictures.lines(self.backend), _LINES[pictures.axes]
+            progress, _ = self.layer._unroll(pictures.start(), problem, iterations, scheme=scheme)
+            return progress.last.nodes[-1]
+        if backend == "torch":
+            x = self.layer(pictures.split(self.isotropic), pictures.start(), iterations)
+            return x + zero_from(pictures.weight)  # which one iteration never reads
+        norm = Gradient(pictures.axes).bound(image)
+        if data_weight is None and parameters.on_kernel(self.layer.raw, image):
+            steps = parameters.unit_steps(self.layer, iterations, False, 1.0, float(norm), backend)
+        else:
+            lipschitz = (
+                1.0 if pictures.data_weight is None else largest(pictures.data_weight, image)
+            )
+            constants = (in_float64(value, image).reshape(-1, 1) for value in (lipschitz, norm))
+            steps = parameters.steps(self.layer.scheme, self.layer.raw, *constants, iterations)
+        return on_kernel(pictures, steps.to(image), self.isotropic, backend)
 
     def extra_repr(self) -> str:
-        return f"isotropic={self.isotropic}"
+        return f"isotropic={self.isotropic}, resolvent={self.resolvent!r}, backend={self.backend!r}"
+
+
+def _gather(image: Tensor, weight: Scalar, data_weight: Scalar | None) -> Pictures:
+    if image.ndim not in (4, 5):
+        raise ValueError(
+            "image must be (batch, channels, height, width) or (batch, channels, depth, height, "
+            f"width), not {tuple(image.shape)}; add the missing axes with [None]."
+        )
+
+    def shaped(value: Scalar, name: str) -> Tensor:
+        value = tensor(broadcastable(value, name, image), image)
+        return value.reshape([*[1] * (image.ndim - value.ndim), *value.shape])
+
+    if data_weight is not None:
+        data_weight = shaped(nonnegative(data_weight, "data_weight"), "data_weight")
+        image = observed(image, data_weight)
+    return Pictures(image, data_weight, shaped(weight, "weight"), image.ndim - 2)
+
+
+backends.TRIALS["images"] = lambda signals, backend: backends.with_gradients(
+    TotalVariationDenoiser(0.1, 3, backend=backend), signals.reshape(1, 2, 15, 20)
+)

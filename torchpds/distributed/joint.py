@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import Scalar, per_sample, rows, tensor
+from .._checks import Scalar, floating
+from .._tensors import per_sample, rows, tensor
 from ..driver import check_problem, check_start
 from ..iteration import Iterate, State, iterate, relocate, start
 from ..problem import Problem
@@ -30,7 +31,7 @@ class Joint(Problem):
     ) -> None:
         refuse_tracing("torchpds.distributed")
         check_problem(own, network.scheme)
-        check_start(x0)
+        check_start(floating(x0, "x0", user=network))
         for name, places in [
             ("resolvents", network.nodes),
             ("composites", network.composites),
@@ -138,7 +139,7 @@ class Joint(Problem):
         eta = steps.eta if state.eta is None else state.eta
         old = shape_steps(Steps(gamma, eta, 0, 0), len(w), self.x0)
         spread = self._spread(State(z, w, old.gamma, old.eta))
-        return self._settled(relocate(self, self.network.scheme, steps, spread))
+        return self._settled(relocate(self, self.network.scheme, steps, spread)[0])
 
     def advance(self, steps: Steps, state: State) -> tuple[State, Iterate]:
         """One iteration: the next state, and the iterate for `finish`."""

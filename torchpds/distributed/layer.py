@@ -1,17 +1,22 @@
 """The unrolled layer, across ranks."""
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
+from .._tensors import full_precision, matched
 from ..iteration import Iterate, State
-from ..layer import UnrolledPDS
+from ..layer import TOLERANCE, UnrolledPDS
 from ..problem import Problem
+from ..solving.solution import Solution, make_solution
 from ..steps import Steps
 from .joint import Joint
 from .network import Network
 
 
 class DistributedPDS(UnrolledPDS):
-    """`UnrolledPDS` on a network, with the same steps for all iterations.
+    """`UnrolledPDS` on a network, with one problem and the same steps for all iterations.
 
     Every rank calls it with its own terms, and gets the last node's value. Every rank must then
     call `backward` on a loss of that value; gradients are those of the sum of the ranks' losses.
@@ -24,19 +29,49 @@ class DistributedPDS(UnrolledPDS):
         super().__init__(network.scheme, iterations, steps=steps)
         self.network = network
 
-    def _schedule(self, x0: Tensor, problem: Problem) -> tuple[list[Steps], Tensor]:
+    def forward(self, problem: Any, x0: Tensor, iterations: int | None = None) -> Tensor:
+        """The last node's value after K iterations from x0."""
+        last, _ = full_precision(self._iterate, x0, "x0", problem, None, iterations, False)
+        return matched(last.nodes[-1], x0)
+
+    def run(
+        self,
+        problem: Any,
+        x0: Tensor,
+        state: State | None = None,
+        detach: bool = True,
+        iterations: int | None = None,
+    ) -> Solution:
+        """Like calling the layer, but from `state` if there is one, and with the whole result."""
+        if not detach:
+            raise NotImplementedError(
+                "Gradients cross ranks within one call only; keep detach=True."
+            )
+        last, gap = full_precision(self._iterate, x0, "x0", problem, state, iterations, True)
+        return make_solution(last, self._count(iterations), gap, TOLERANCE, x0)
+
+    def _unroll(self, *arguments: Any, **named: Any) -> Any:
+        raise NotImplementedError(
+            "Across processes there is one problem, and only the last iterate travels; call the "
+            "layer or its run with a Problem."
+        )
+
+    def _schedule(
+        self, x0: Tensor, problem: Problem, t: int | None = None, scheme: Any = None
+    ) -> list[Steps]:
         joint = problem if isinstance(problem, Joint) else Joint(problem, self.network, x0, {})
         return super()._schedule(x0, joint)
 
     def _iterate(
-        self, x0: Tensor, problem: Problem, state: State | None, measure: bool
+        self, x0: Tensor, problem: Problem, state: State | None, iterations: Any, measure: bool
     ) -> tuple[Iterate, Tensor | None]:
-        options = {"number of iterations": self.iterations, "use of run": measure}
+        iterations = self._count(iterations)
+        options = {"number of iterations": iterations, "use of run": measure}
         joint = Joint(problem, self.network, x0, options)
-        schedule, lipschitz = self._schedule(x0, joint)
-        steps = joint.share(schedule[0])
+        steps = joint.share(self._schedule(x0, joint)[0])
         state = joint.begin(steps, state)
-        for _ in range(self.iterations):
+        for _ in range(iterations):
             before, (state, last) = state, joint.advance(steps, state)
-        gap = joint.gap(steps, before, state, lipschitz) if measure else None
+        with torch.no_grad():
+            gap = joint.gap(steps, before, state, joint.constants(x0)[0]) if measure else None
         return joint.finish(last, state), gap

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import count, full_precision, nonnegative, per_sample
+from .._checks import count, nonnegative
+from .._tensors import full_precision, per_sample
 from ..iteration import Iterate, State
 from ..problem import Problem
 from ..solving.solution import Solution, make_solution
@@ -48,7 +49,7 @@ def solve(
         joint = Joint(problem, network, x0, options | {"use of a checkpoint": bool(checkpoint)})
         if steps is None:  # a small γ leaves room for the ηₖ
             layer.reset_parameters(gamma=0.05 if joint.composites and joint.fields else 0.6)
-        schedule, lipschitz = layer._schedule(x0, joint)
+        schedule, (lipschitz, _) = layer._schedule(x0, joint), joint.constants(x0)
         shared = joint.share(schedule[0])
         saved = Checkpoints(checkpoint, joint)
         done, kept = saved.latest()
@@ -66,7 +67,7 @@ def solve(
                 after = _choose(running, after, before)
 
     last, iterations, gap = full_precision(run, x0, "x0")
-    return warn_if_unsolved(make_solution(last, iterations, gap, tol, x0.dtype), gap)
+    return warn_if_unsolved(make_solution(last, iterations, gap, tol, x0), gap)
 
 
 def _choose(samples: Tensor, chosen: State, other: State) -> State:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._checks import Scalar, per_sample
+from .._checks import Scalar
+from .._tensors import per_sample
 from .network import Network
 from .wire import Wire
 
@@ -45,6 +46,12 @@ class Spread:
 
     def __add__(self, other: "Spread") -> "Spread":
         return Spread(self.terms + other.terms)
+
+    def __neg__(self) -> "Spread":
+        return -1.0 * self
+
+    def addcmul(self, step: Tensor, other: "Spread", value: float = 1.0) -> "Spread":
+        return self.add(other.__rmul__(step), value)
 
     def __sub__(self, other: "Spread") -> "Spread":
         return self.add(other, -1.0)

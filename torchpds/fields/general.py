@@ -3,21 +3,25 @@
 from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._checks import Scalar, floating, keeping_dtype, nonnegative, tensor, widened
+from .._checks import Scalar, floating, nonnegative, operand, refuse_onnx
+from .._holder import Holder
+from .._tensors import keeping_dtype, tensor, widened
 from .._weights import Weight
 from ..linear import Matrix
 from ..linear.function import pullback
 
 
-class Field(nn.Module):
+class Field(Holder):
     """C x = fn(x), which you assert to be monotone and `lipschitz`-Lipschitz.
 
     `lipschitz` is a number, a tensor with one bound a sample, or a function of x that gives one.
     `cocoercive=True` asserts ⟨Cx − Cy, x − y⟩ ≥ ‖Cx − Cy‖²/lipschitz too, which holds for
     gradients of convex functions.
     """
+
+    supports_complex = True
 
     def __init__(
         self,
@@ -41,7 +45,7 @@ class Field(nn.Module):
         return value
 
     def lipschitz(self, x: Tensor) -> Tensor:
-        x = widened(floating(x, "x"))
+        x = widened(operand(x, "x", self))
         if isinstance(self.bound, Weight):
             return tensor(self.bound.current(), x)
         return tensor(nonnegative(self.bound(x), "lipschitz"), x)
@@ -59,24 +63,25 @@ class Gradient(Field):
         super().__init__(fn, lipschitz, cocoercive=True)
 
     def _evaluate(self, x: Tensor) -> Tensor:
+        refuse_onnx("fields.Gradient", "it calls autograd; write the gradient out in a Field")
         return pullback(self.fn, x)
 
 
-class Bilinear(nn.Module):
+class Bilinear(Holder):
     """C(u, v) = (A v, −Aᵀu), from min over u and max over v of uᵀA v. It is not cocoercive.
 
     x holds u and then v along its last axis. A is anything that `linear.Matrix` takes.
     """
 
-    cocoercive = False
+    cocoercive = supports_complex = False
 
     def __init__(self, A: Tensor) -> None:
         super().__init__()
-        self.matrix = Matrix(A)
+        self.matrix = Matrix(floating(A, "A", user=self))
 
     def _split(self, x: Tensor) -> tuple[Tensor, ...]:
         sizes = self.matrix.shape[-2:]
-        if floating(x, "x").shape[-1:] != (sum(sizes),):
+        if operand(x, "x", self).shape[-1:] != (sum(sizes),):
             raise ValueError(f"x needs {sizes[0]} + {sizes[1]} entries, not {tuple(x.shape)}.")
         return x.split(sizes, -1)
 

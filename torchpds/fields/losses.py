@@ -3,17 +3,19 @@
 import torch
 from torch import Tensor, nn
 
-from .._checks import Scalar, broadcastable, floating, keeping_dtype, require, rows, tensor, widened
-from .._weights import Weight, register_value
+from .._checks import Scalar, operand, require
+from .._holder import Holder, register_value
+from .._tensors import broadcastable, keeping_dtype, rows, squared, tensor, widened
+from .._weights import Weight
 from ..linear import Linear, Matrix
 from ..linear import base as linear
 from ..prox.elementwise import shrink
 
 
-class _Loss(nn.Module):
+class _Loss(Holder):
     """A subclass gives the loss, its slope, and a bound on its curvature."""
 
-    cocoercive = True
+    cocoercive = supports_complex = True
     curvature = 1.0
     target: Scalar
 
@@ -21,13 +23,13 @@ class _Loss(nn.Module):
         self, target: Scalar, operator: Linear | Tensor | None = None, weight: Scalar | None = None
     ) -> None:
         super().__init__()
-        register_value(self, "target", target)
+        register_value(self, "target", target, self.supports_complex)
         operator = Matrix(operator) if isinstance(operator, Tensor) else operator
         self.operator = None if operator is None else linear.operator(operator, "operator")
         self.weight = None if weight is None else Weight(weight)
 
     def forward(self, x: Tensor) -> Tensor:
-        return keeping_dtype(self._gradient, x, "x")
+        return keeping_dtype(self._gradient, operand(x, "x", self), "x")
 
     def value(self, x: Tensor) -> Tensor:
         """The data term, one number for each sample."""
@@ -35,26 +37,30 @@ class _Loss(nn.Module):
         return rows(weight * self._loss(prediction, target)).sum(1)
 
     def lipschitz(self, x: Tensor) -> Tensor:
-        x = widened(floating(x, "x"))
+        x = widened(operand(x, "x", self))
         prediction, _, weight = self._arguments(x)
         bound = tensor(self.curvature * linear.largest(weight, prediction), x)
         return bound if self.operator is None else bound * self.operator.norm(x) ** 2
 
     def _arguments(self, x: Tensor) -> tuple[Tensor, Scalar, Scalar]:
-        prediction = x if self.operator is None else self.operator(x)
+        prediction = x if self.operator is None else operand(self.operator(x), "A x", self)
         target = broadcastable(self.target, "target", prediction)
         if self.weight is None:
             return prediction, target, 1.0
         weight = self.weight(prediction)
         if isinstance(target, Tensor):  # under a weight of 0, a NaN is a missing value
-            target = torch.where(tensor(weight, x) == 0, target.nan_to_num(0, 0, 0), target)
+            target = torch.where(
+                tensor(weight, x) == 0, torch.where(target.isfinite(), target, 0), target
+            )
         return prediction, target, weight
 
     def _gradient(self, x: Tensor) -> Tensor:
         prediction, target, weight = self._arguments(x)
         slope = self._slope(prediction, target)
         slope = slope if self.weight is None else weight * slope
-        return slope if self.operator is None else self.operator.adjoint(slope)
+        if self.operator is not None:
+            return linear.adjoint_at(self.operator, slope, x)
+        return slope.real if slope.is_complex() and not x.is_complex() else slope
 
     def _loss(self, prediction: Tensor, target: Scalar) -> Tensor:
         raise NotImplementedError
@@ -67,7 +73,7 @@ class LeastSquares(_Loss):
     """The gradient of ½ Σ weight·(A x − target)², with ℓ = max(weight)·‖A‖²."""
 
     def _loss(self, prediction: Tensor, target: Scalar) -> Tensor:
-        return (prediction - target).square() / 2
+        return squared(prediction - target) / 2
 
     def _slope(self, prediction: Tensor, target: Scalar) -> Tensor:
         return prediction - target
@@ -88,11 +94,13 @@ class Huber(_Loss):
 
     def _loss(self, prediction: Tensor, target: Scalar) -> Tensor:
         error = prediction - target
-        return (error.square() - shrink(error, self.delta(error)).square()) / 2
+        return (squared(error) - squared(shrink(error, self.delta(error)))) / 2
 
     def _slope(self, prediction: Tensor, target: Scalar) -> Tensor:
         error = prediction - target
         delta = self.delta(error)
+        if error.is_complex():
+            return error - shrink(error, delta)
         return torch.where(error.abs() >= delta, delta * error.sign(), error)
 
 
@@ -102,7 +110,7 @@ class Logistic(_Loss):
     Targets are probabilities, or the labels 0 and 1; a label of −1 counts as 0.
     """
 
-    curvature = 0.25
+    curvature, supports_complex = 0.25, False
 
     def __init__(
         self, target: Tensor, operator: Linear | Tensor | None = None, weight: Scalar | None = None

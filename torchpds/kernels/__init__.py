@@ -2,9 +2,12 @@
 
     operators.py   the one door: every kernel is a torch.library operator
     autograd.py    ties an operator to its backward operator
+    backends.py    which backend runs a call
     runtime/       what kernels are written with, and how both compilers share one source
     signals/       the fused LASSO denoiser
+    images/        the total variation denoiser
     exact/         the exact fused LASSO
+    parameters/    from a denoiser's parameters to its weights and steps
 
 In a job's folder, `cpu*.py` runs on the CPU, `cuda*.py` runs on a GPU, and the rest serves both.
 """

@@ -81,6 +81,30 @@ def differentiable(
     return call
 
 
+def eager_differentiable(
+    operator: Any, backward_operator: Any, reference: Callable[..., Tensor]
+) -> Callable[..., Tensor]:
+    """Like `differentiable` at less cost a call, for eager calls whose first argument learns."""
+
+    class Function(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx: Any, parameter: Tensor, *others: Any) -> Tensor:
+            ctx.save_for_backward(parameter)
+            ctx.others = others
+            return operator(parameter, *others)
+
+        @staticmethod
+        def backward(ctx: Any, gradient: Tensor) -> Any:
+            (parameter,), others = ctx.saved_tensors, ctx.others
+            if torch.is_grad_enabled():
+                (result,) = torch.func.vjp(lambda v: reference(v, *others), parameter)[1](gradient)
+            else:
+                result = backward_operator(gradient, parameter, *others)
+            return result, *[None] * len(others)
+
+    return Function.apply
+
+
 def _replaced(items: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:
     new = dict(zip(places, values))
     return [new.get(place, item) for place, item in enumerate(items)]

@@ -1,12 +1,13 @@
 """The torch.library operators.
 
-Every tensor has one row, or one for each signal. `weight`, `mu` and `nu` have one column, or one
-for each position. `steps` is (rows, iterations, 2 + agents), holding γ, λ and the ηₖ.
+Every tensor has one row, or one for each signal or image. Weights and penalties have size 1 along
+an axis, or a value for each position. `steps` is (rows, iterations, 2 + agents): γ, λ, the ηₖ.
 
 A backward operator returns a row for each signal whatever its inputs had, for the caller to sum.
 `wanted` says which of those gradients to compute; the others come back with no columns.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any
@@ -15,6 +16,12 @@ import torch
 from torch import Tensor
 
 _library = torch.library.Library("torchpds", "DEF")
+
+
+@functools.cache
+def device_module(package: str, backend: str) -> Any:
+    """A job's entry points for the backend "numba" or "triton"."""
+    return import_module(f"{package}.{'cpu' if backend == 'numba' else 'cuda'}")
 
 
 def check_rows(value: Tensor, like: Tensor, shape: Sequence[int]) -> None:
@@ -36,6 +43,10 @@ def only_wanted(gradients: Sequence[Tensor], wanted: Sequence[bool] | None) -> t
         value if keep else value.new_empty(value.shape[0], 0)
         for value, keep in zip(gradients, wanted or [True] * len(gradients))
     )
+
+
+def like_steps(logits: Tensor, iterations: int, *options: Any) -> Tensor:
+    return logits.new_empty(1, iterations, logits.shape[1] - 1)  # α is no step
 
 
 def _like_first(first: Tensor, *others: Any) -> Tensor:
@@ -62,11 +73,13 @@ def _fold_batch(operator: Any) -> Any:
 
 
 def _define(name: str, signature: str, body: str, fake: Callable[..., Any]) -> Any:
-    """An operator whose body, such as "exact.cpu.solve", is imported at its first call."""
+    """An operator whose body, such as "exact.launch.forward", is imported at its first call."""
     module, _, function = f"{__package__}.{body}".rpartition(".")
 
+    load = functools.cache(lambda: getattr(import_module(module), function))
+
     def call(*arguments: Any) -> Any:
-        return getattr(import_module(module), function)(*arguments)
+        return load()(*arguments)
 
     _library.define(name + signature)
     operator = getattr(torch.ops.torchpds, name).default
@@ -92,11 +105,56 @@ def _define_with_backward(name: str, inputs: str, gradients: int, home: str) -> 
     )
 
 
+def _like_lasso(gradient: Tensor, x: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
+    *inputs, wanted = arguments
+    return only_wanted(empty_gradients(gradient, inputs), wanted)
+
+
 _LASSO = "Tensor signal, Tensor weight, Tensor mu, Tensor nu"
-exact = _define("exact", f"({_LASSO}) -> Tensor", "exact.cpu.solve", _like_first)
+exact = _define(
+    "exact", f'({_LASSO}, str backend="numba") -> Tensor', "exact.launch.forward", _like_first
+)
+exact_backward = _define(
+    "exact_backward",
+    f"(Tensor gradient, Tensor x, {_LASSO}, bool[] wanted) -> (Tensor, Tensor, Tensor, Tensor)",
+    "exact.cpu.backward",
+    _like_lasso,
+)
 denoise, denoise_backward = _define_with_backward(
     "denoise",
     f"{_LASSO}, Tensor steps, Tensor? start, Tensor? lengths, str graph, float kappa, str backend",
     6,
     "signals.launch",
+)
+smooth, smooth_backward = _define_with_backward(
+    "smooth",
+    "Tensor image, Tensor data_weight, Tensor weight, Tensor steps, Tensor? start, "
+    "bool isotropic, str backend",
+    5,
+    "images.launch",
+)
+
+# These two take a module's parameters as they are, and serve only plain eager calls.
+_WEIGHT = "Tensor raw, Tensor scale, str backend"
+weight = _define(
+    "weight",
+    f"({_WEIGHT}) -> Tensor",
+    "parameters.launch.weight",
+    lambda raw, *_: raw.new_empty(1, 1),
+)
+weight_backward = _define(
+    "weight_backward",
+    f"(Tensor gradient, {_WEIGHT}) -> Tensor",
+    "parameters.launch.weight_backward",
+    lambda gradient, raw, *_: raw.new_empty(1),
+)
+_STEPS = "Tensor logits, int iterations, bool complete, float kappa, float norm, float margin"
+steps = _define(
+    "steps", f"({_STEPS}, str backend) -> Tensor", "parameters.launch.steps", like_steps
+)
+steps_backward = _define(
+    "steps_backward",
+    f"(Tensor gradient, {_STEPS}, str backend) -> Tensor",
+    "parameters.launch.steps_backward",
+    lambda gradient, logits, *_: logits.new_empty(logits.shape),
 )

@@ -3,10 +3,11 @@
 from .base import Compose, Diagonal, Identity, Linear
 from .convolution import Convolution
 from .differences import Difference, Gradient
+from .fourier import Fourier
 from .function import Function
 from .matrices import Incidence, Matrix
 
 __all__ = [
-    "Compose", "Convolution", "Diagonal", "Difference", "Function", "Gradient", "Identity",
-    "Incidence", "Linear", "Matrix",
+    "Compose", "Convolution", "Diagonal", "Difference", "Fourier", "Function", "Gradient",
+    "Identity", "Incidence", "Linear", "Matrix",
 ]  # fmt: skip

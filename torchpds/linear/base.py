@@ -1,24 +1,34 @@
 """What every linear operator shares, and the simplest ones."""
 
+from typing import Any
+
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._checks import Scalar, broadcastable, full_precision, keeping_dtype, rows, tensor, widened
-from .._weights import register_value
+from .._checks import Scalar, operand
+from .._holder import Holder, register_value
+from .._tensors import broadcastable, full_precision, keeping_dtype, matched, rows, tensor, widened
 
 
-class Linear(nn.Module):
-    """A linear map on each sample. A subclass writes `multiply`, `transpose` and `bound`."""
+class Linear(Holder):
+    """A linear map on each sample. A subclass writes `multiply`, `transpose` and `bound`.
+
+    It sets `supports_complex = True` if it takes complex tensors; `transpose` then conjugates.
+    """
+
+    supports_complex = False
 
     def forward(self, x: Tensor) -> Tensor:
-        return keeping_dtype(self.multiply, x, "x")
+        """L x."""
+        return keeping_dtype(self.multiply, operand(x, "x", self), "x")
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return keeping_dtype(self.transpose, y, "y")
+        """L* y."""
+        return keeping_dtype(self.transpose, operand(y, "y", self), "y")
 
     def norm(self, x: Tensor) -> Tensor:
         """An upper bound on the norm for inputs shaped like x: one, or one for each sample."""
-        return rounded_up(full_precision(self.bound, x, "x"), x)
+        return rounded_up(full_precision(self.bound, operand(x, "x", self), "x"), x)
 
     def multiply(self, x: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define multiply(x).")
@@ -28,6 +38,24 @@ class Linear(nn.Module):
 
     def bound(self, x: Tensor) -> Scalar:
         raise NotImplementedError(f"{type(self).__name__} must define bound(x).")
+
+
+def adjoint_at(operator: Any, y: Tensor, x: Tensor) -> Tensor:
+    """L* y, in the space that x lies in. For a real unknown, that is the real part."""
+    if not isinstance(y, Tensor):  # it is spread over processes
+        return operator.adjoint(y)
+    mixed = y.is_complex() != x.is_complex() and hasattr(operator, "_transpose_at")
+    result = operator._transpose_at(y, x) if mixed else operator.adjoint(y)
+    return result.real if result.is_complex() and not x.is_complex() else result
+
+
+def promoted(coefficients: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Both in the precision of x, and both complex if either is."""
+    coefficients = matched(coefficients, x)
+    if coefficients.dtype == x.dtype:
+        return coefficients, x
+    dtype = x.dtype if x.is_complex() else coefficients.dtype
+    return coefficients.to(dtype), x.to(dtype)
 
 
 def rounded_up(bound: Scalar, like: Tensor) -> Tensor:
@@ -48,6 +76,8 @@ def largest(values: Scalar, like: Tensor) -> Scalar:
 class Identity(Linear):
     """L x = x."""
 
+    supports_complex = True
+
     def multiply(self, x: Tensor) -> Tensor:
         return x
 
@@ -61,17 +91,19 @@ class Identity(Linear):
 class Diagonal(Linear):
     """L x = diagonal·x, entry by entry, with norm max|diagonal|."""
 
+    supports_complex = True
     diagonal: Scalar
 
     def __init__(self, diagonal: Scalar) -> None:
         super().__init__()
-        register_value(self, "diagonal", diagonal)
+        register_value(self, "diagonal", diagonal, allow_complex=True)
 
     def multiply(self, x: Tensor) -> Tensor:
         return broadcastable(self.diagonal, "diagonal", x) * x
 
     def transpose(self, y: Tensor) -> Tensor:
-        return self.multiply(y)
+        diagonal = broadcastable(self.diagonal, "diagonal", y)
+        return (diagonal.conj() if isinstance(diagonal, Tensor) else diagonal) * y
 
     def bound(self, x: Tensor) -> Scalar:
         return largest(tensor(broadcastable(self.diagonal, "diagonal", x), x).abs(), x)
@@ -79,6 +111,8 @@ class Diagonal(Linear):
 
 class Compose(Linear):
     """L x = outer(inner(x)), bounded by the product of their norms."""
+
+    supports_complex = True
 
     def __init__(self, outer: Linear, inner: Linear) -> None:
         super().__init__()
@@ -89,6 +123,9 @@ class Compose(Linear):
 
     def transpose(self, y: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.adjoint(y))
+
+    def _transpose_at(self, y: Tensor, x: Tensor) -> Tensor:
+        return adjoint_at(self.inner, adjoint_at(self.outer, y, self.inner(x.detach())), x)
 
     def bound(self, x: Tensor) -> Scalar:
         return self.outer.norm(self.inner(x)) * self.inner.norm(x)

@@ -1,58 +1,167 @@
 """Convolutions in one to three dimensions."""
 
+import math
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
-from .._checks import Scalar, floating
-from .._weights import register_value
-from .base import Linear
-from .matrices import spectral_norm
+from .._checks import Scalar, exporting_to_onnx, floating, one_of
+from .._holder import register_value
+from .._spectral import spectral_norm
+from .._tensors import in_float64, root
+from .base import Linear, promoted
 
 
 class Convolution(Linear):
-    """L x = kernel ⋆ x, as in `torch.nn.functional.conv1d` to `conv3d`, zero-padded to x's size.
+    """L x = kernel ⋆ x, as in `torch.nn.functional.conv1d` to `conv3d`, padded to x's size.
 
-    The kernel is (out, in, *size) and x is (batch, in, *extent). `learn=True` makes the kernel a
-    parameter. L is a part of the circular convolution on the padded grid, so the bound is that
-    one's exact norm: the largest gain over its frequencies.
+    The bound is the largest gain over the frequencies of a grid. With circular borders that is the
+    exact norm. With zeros, L is a part of the circular convolution on the padded grid. Reflection
+    reads a point near a border twice, so its bound is up to √2 times larger for each axis.
+
+    Args:
+        kernel: (out, in, *size), real or complex, for x of shape (batch, in, *extent).
+        learn: make the kernel a parameter.
+        padding_mode: what lies beyond the borders, as in `nn.Conv2d`: "zeros", "circular" or
+            "reflect". With the last two, a kernel that sums to 1 keeps a constant image constant.
     """
 
+    supports_complex = True
     kernel: Tensor
+    padding_mode = "zeros"
 
-    def __init__(self, kernel: Tensor, learn: bool = False) -> None:
+    def __init__(self, kernel: Tensor, learn: bool = False, padding_mode: str = "zeros") -> None:
         super().__init__()
-        if floating(kernel, "kernel").ndim not in (3, 4, 5):
+        if floating(kernel, "kernel", allow_complex=True).ndim not in (3, 4, 5):
             raise ValueError(
                 f"kernel must have shape (out, in, *size), not {tuple(kernel.shape)}; "
                 "for one channel, use kernel[None, None]."
             )
-        register_value(self, "kernel", nn.Parameter(kernel.detach().clone()) if learn else kernel)
+        self.padding_mode = one_of(padding_mode, "padding_mode", ("zeros", "circular", "reflect"))
+        held = nn.Parameter(kernel.detach().clone()) if learn else kernel
+        register_value(self, "kernel", held, allow_complex=True)
+        if learn:
+            self._remember(copy=True)
 
     def multiply(self, x: Tensor) -> Tensor:
-        return _correlate(x, self.kernel.to(x), 0)
+        return self._correlate(*promoted(self.kernel, x))
 
     def transpose(self, y: Tensor) -> Tensor:
-        return _correlate(y, self.kernel.to(y).transpose(0, 1).flip(list(range(2, y.ndim))), 1)
+        return self._convolve(*promoted(self.kernel, y))
 
     def bound(self, x: Tensor) -> Scalar:
-        grid = [extent + size - 1 for extent, size in zip(x.shape[2:], self.kernel.shape[2:])]
-        response = torch.fft.rfftn(self.kernel.to(x.device, torch.float64), grid).flatten(2)
-        if 1 in self.kernel.shape[:2]:
-            return torch.linalg.vector_norm(torch.view_as_real(response), dim=(0, 1, 3)).amax()
-        return spectral_norm(response.permute(2, 0, 1)).amax()
+        _check_channels(x, self.kernel, 1)
+        kernel, extents = in_float64(self.kernel, x), x.shape[2:]
+        if self.padding_mode == "circular":
+            return root(_largest_power(kernel, extents))
+        grid = [extent + size - 1 for extent, size in zip(extents, kernel.shape[2:])]
+        power = _largest_power(kernel, grid)
+        if self.padding_mode == "zeros":
+            return root(power)
+        # Two bounds hold: by how often a point is read, and by Schur's test on |L|*|L|.
+        magnitudes = kernel.abs().float()
+        ones = magnitudes.new_ones(1, *x.shape[1:])
+        reads = self._fold(self._extend(ones), extents).amax()
+        sums = self._convolve(magnitudes, self._correlate(magnitudes, ones)).amax()
+        return root(torch.minimum(power * reads, sums.double() * (1 + 1e-4)))
+
+    def _correlate(self, kernel: Tensor, x: Tensor) -> Tensor:
+        _check_channels(x, kernel, 1)
+        if self.padding_mode == "zeros":
+            return _zero_padded(
+                x, kernel, [((size - 1) // 2, size // 2) for size in _sizes(kernel)]
+            )
+        return _zero_padded(self._extend(x), kernel, [(0, 0)] * (x.ndim - 2))
+
+    def _convolve(self, kernel: Tensor, y: Tensor) -> Tensor:
+        _check_channels(y, kernel, 0)
+        flipped = kernel.conj().transpose(0, 1).flip(list(range(2, y.ndim)))
+        if self.padding_mode == "zeros":
+            return _zero_padded(
+                y, flipped, [(size // 2, (size - 1) // 2) for size in _sizes(kernel)]
+            )
+        whole = _zero_padded(y, flipped, [(size - 1, size - 1) for size in _sizes(kernel)])
+        return self._fold(whole, y.shape[2:])
+
+    def _sources(self, axis: int, extent: int, like: Tensor) -> Tensor:
+        """For each place along an axis of the padded signal, the point that it reads."""
+        size = self.kernel.shape[axis]
+        places = torch.arange(extent + size - 1, device=like.device) - (size - 1) // 2
+        if self.padding_mode == "circular":
+            return places % extent
+        period = places.new_full((), 2).mul(extent - 1).clamp_min(1)
+        return torch.minimum(places % period, -places % period)
+
+    def _extend(self, x: Tensor) -> Tensor:
+        for axis in range(2, x.ndim):
+            x = x.index_select(axis, self._sources(axis, x.shape[axis], x))
+        return x
+
+    def _fold(self, padded: Tensor, extents: Sequence[int]) -> Tensor:
+        """The adjoint of `_extend`."""
+        for axis, extent in enumerate(extents, 2):
+            shape = [*padded.shape[:axis], extent, *padded.shape[axis + 1 :]]
+            sources = self._sources(axis, extent, padded).reshape(
+                -1, *[1] * (len(shape) - axis - 1)
+            )
+            padded = padded.new_zeros(shape).scatter_add(axis, sources.expand_as(padded), padded)
+        return padded
 
     def extra_repr(self) -> str:
-        return f"kernel={tuple(self.kernel.shape)}"
+        return f"kernel={tuple(self.kernel.shape)}, padding_mode={self.padding_mode!r}"
 
 
-def _correlate(x: Tensor, kernel: Tensor, lean: int) -> Tensor:
-    """`lean` says which side gets the extra zero of an even kernel."""
-    if x.ndim != kernel.ndim or x.shape[1] != kernel.shape[1]:
+def _sizes(kernel: Tensor) -> list[int]:
+    return [int(size) for size in kernel.shape[2:]]
+
+
+def _check_channels(x: Tensor, kernel: Tensor, axis: int) -> None:
+    if x.ndim != kernel.ndim or x.shape[1] != kernel.shape[axis]:
         raise ValueError(
-            f"x must have {kernel.ndim} axes and {kernel.shape[1]} channels to match the kernel, "
-            f"not shape {tuple(x.shape)}."
+            f"x must have {kernel.ndim} axes and {kernel.shape[axis]} channels to match the "
+            f"kernel, not shape {tuple(x.shape)}."
         )
-    sizes = reversed(kernel.shape[2:])
-    padding = [side for size in sizes for side in ((size - 1 + lean) // 2, (size - lean) // 2)]
+
+
+def _zero_padded(x: Tensor, kernel: Tensor, margins: list[tuple[int, int]]) -> Tensor:
     convolve = (torch.conv1d, torch.conv2d, torch.conv3d)[x.ndim - 3]
-    return convolve(nn.functional.pad(x, padding), kernel)
+    if all(before == after for before, after in margins):
+        return convolve(x, kernel, padding=[before for before, _ in margins])
+    return convolve(nn.functional.pad(x, [side for pair in margins[::-1] for side in pair]), kernel)
+
+
+def _largest_power(kernel: Tensor, grid: Sequence[int]) -> Tensor:
+    """The largest squared gain over the frequencies of a periodic grid.
+
+    At each frequency that is the norm of K*K, which is a sum over pairs of taps. Working on pairs
+    costs the same for any number of output channels.
+    """
+    if kernel.shape[0] < kernel.shape[1]:
+        kernel = kernel.transpose(0, 1)
+    channels, sizes, taps = kernel.shape[1], _sizes(kernel), kernel.flatten(1)
+    if math.prod(sizes) > 256:  # too many pairs; the finer grid holds the same frequencies
+        factors = [-(-size // points) for size, points in zip(sizes, grid)]
+        response = torch.fft.fftn(kernel, [f * points for f, points in zip(factors, grid)])
+        response = response[(..., *[slice(None, None, factor) for factor in factors])]
+        return spectral_norm(response.flatten(2).permute(2, 0, 1)).amax().square()
+    axes = len(sizes) + 1
+    pairs = (taps.mH @ taps).reshape(channels, *sizes, channels, *sizes)
+    pairs = pairs.permute([side + axis for axis in range(axes) for side in (0, axes)])
+    pairs = pairs.reshape(channels, channels, *[size * size for size in sizes])
+    real, imaginary = (pairs.real, pairs.imag) if pairs.is_complex() else (pairs, 0 * pairs)
+    for axis, (size, points) in enumerate(zip(sizes, grid)):
+        # A real kernel's gain is symmetric, so half of one axis will do.
+        count = points if axis or pairs.is_complex() else points // 2 + 1
+        tap, frequency = (torch.arange(n, device=real.device).to(real) for n in (size, count))
+        angles = (tap - tap[:, None]).reshape(-1, 1) * (2 * math.pi * frequency / points)
+        real, imaginary = real.movedim(2, -1), imaginary.movedim(2, -1)
+        cos, sin = angles.cos(), angles.sin()
+        real, imaginary = real @ cos - imaginary @ sin, real @ sin + imaginary @ cos
+    if channels == 1:
+        return real.amax().relu()
+    real, imaginary = (part.flatten(2).permute(2, 0, 1) for part in (real, imaginary))
+    if exporting_to_onnx():  # which has no complex numbers
+        halves = [torch.cat([real, -imaginary], 2), torch.cat([imaginary, real], 2)]
+        return spectral_norm(torch.cat(halves, 1)).amax()
+    return spectral_norm(torch.complex(real, imaginary)).amax()

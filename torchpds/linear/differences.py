@@ -1,17 +1,27 @@
 """Finite differences."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, count
+from .._checks import Scalar, count, tracing
+from .._tensors import in_float64
 from .base import Linear
 
 
-def difference_norm(points: int) -> float:
-    """The norm of first differences on d points: √(2 − 2cos((d − 1)π/d))."""
-    return 2 * math.cos(math.pi / (2 * points)) if points > 1 else 0.0
+def difference_norm(points: Any, like: Tensor) -> Any:
+    """The norm of first differences on d points: √(2 − 2cos((d − 1)π/d)).
+
+    It is a number, unless d is a tensor or may change after tracing.
+    """
+    if not isinstance(points, Tensor) and not tracing():
+        return 2 * math.cos(math.pi / (2 * points)) if points > 1 else 0.0
+    points = (
+        in_float64(points, like) if isinstance(points, Tensor) else in_float64(1, like) * points
+    )
+    return 2 * (math.pi / 2 / points.clamp_min(1)).cos() * (points > 1)
 
 
 def _pad(x: Tensor, dim: int, before: int, after: int) -> Tensor:
@@ -24,6 +34,8 @@ class Difference(Linear):
     The norm is exact for order 1, and the product of the factors' norms beyond.
     """
 
+    supports_complex = True
+
     def __init__(self, order: int = 1, dim: int = -1) -> None:
         super().__init__()
         self.order, self.dim = count(order, "order"), dim
@@ -35,7 +47,7 @@ class Difference(Linear):
                 f"shape {tuple(x.shape)}."
             )
         for _ in range(self.order):
-            x = self._difference(x)
+            x = x.diff(dim=self.dim)
         return x
 
     def transpose(self, y: Tensor) -> Tensor:
@@ -43,11 +55,8 @@ class Difference(Linear):
             y = _pad(y, self.dim, 1, 0) - _pad(y, self.dim, 0, 1)
         return y
 
-    def _difference(self, x: Tensor) -> Tensor:
-        return x.diff(dim=self.dim)
-
     def bound(self, x: Tensor) -> Scalar:
-        return math.prod([difference_norm(x.shape[self.dim] - k) for k in range(self.order)])
+        return math.prod([difference_norm(x.shape[self.dim] - k, x) for k in range(self.order)])
 
     def extra_repr(self) -> str:
         return f"order={self.order}, dim={self.dim}"
@@ -59,6 +68,8 @@ class Gradient(Linear):
     They are stacked on a new axis before those: (..., H, W) gives (..., 2, H, W). The norm is
     exact: the root of the sum of each axis's squared norm.
     """
+
+    supports_complex = True
 
     def __init__(self, dims: int = 2) -> None:
         super().__init__()
@@ -78,7 +89,7 @@ class Gradient(Linear):
         return -sum(parts[1:], parts[0])
 
     def bound(self, x: Tensor) -> Scalar:
-        return math.sqrt(sum(difference_norm(size) ** 2 for size in x.shape[-self.dims :]))
+        return sum(difference_norm(size, x) ** 2 for size in x.shape[-self.dims :]) ** 0.5
 
     def extra_repr(self) -> str:
         return f"dims={self.dims}"

@@ -6,68 +6,114 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, nonnegative, per_sample, rows
+from .._checks import Scalar, nonnegative, refuse_onnx
+from .._holder import register_value
+from .._tensors import float64_device, matched, per_sample, real_rows
 from .._torch_internals import has_saved_tensor_hooks
-from .._weights import register_value
-from .base import Linear
+from .base import Linear, adjoint_at
 
 
 class Function(Linear):
-    """L x = fn(x), for a linear `fn` on samples of the given `shape`; autograd gives the adjoint.
+    """L x = fn(x), for a linear `fn`. `torchpds.verify` tests what you assert here.
 
-    Pass `norm` if you know an upper bound. Otherwise it is an estimate, made at every call of a
-    layer: 100 power iterations, plus a margin of 10%. From a random start that falls short with
-    probability below 5e-9·√(entries of a sample) (Kuczyński and Woźniakowski, 1992).
+    Args:
+        fn: the map, on a batch. If it is a module, its parameters become this one's.
+        shape: the shape of one sample of x.
+        norm: an upper bound on the norm. Without one it is estimated at every call of a layer:
+            100 power iterations, plus a margin of 10%. From a random start that falls short with
+            probability below 5e-9·√(entries of a sample) (Kuczyński and Woźniakowski, 1992).
+        adjoint: the adjoint of `fn`. Without one, autograd gives it, at the cost of a call of `fn`.
     """
 
+    supports_complex = True
     given: Scalar | None
 
     def __init__(
-        self, fn: Callable[[Tensor], Tensor], shape: Sequence[int], norm: Scalar | None = None
+        self,
+        fn: Callable[[Tensor], Tensor],
+        shape: Sequence[int],
+        norm: Scalar | None = None,
+        adjoint: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         super().__init__()
         if not callable(fn):
             raise TypeError(f"fn must be a function of x, not {type(fn).__name__}.")
+        if adjoint is not None and not callable(adjoint):
+            raise TypeError(f"adjoint must be a function of y, not {type(adjoint).__name__}.")
         self.fn, self.shape = fn, (shape,) if isinstance(shape, int) else tuple(shape)
+        self.adjoint_fn = adjoint
         register_value(self, "given", None if norm is None else nonnegative(norm, "norm"))
 
     def multiply(self, x: Tensor) -> Tensor:
-        if x.shape[1:] != self.shape:
-            raise ValueError(
-                f"x must hold samples of shape {self.shape}, not {tuple(x.shape[1:])}."
-            )
-        return self.fn(x)
+        return self.fn(self._checked(x, "x must hold"))
 
     def transpose(self, y: Tensor) -> Tensor:
-        return pullback(self.fn, y.new_zeros(y.shape[0], *self.shape), y)
+        return self._transpose_at(y, y)
+
+    def _transpose_at(self, y: Tensor, x: Tensor) -> Tensor:
+        """Whether x is real or complex decides which map `fn` is."""
+        if (adjoint := getattr(self, "adjoint_fn", None)) is not None:
+            return self._checked(adjoint(y), "adjoint must return")
+        refuse_onnx("linear.Function", "its adjoint comes from autograd; pass adjoint=")
+        return pullback(self.fn, x.new_zeros(y.shape[0], *self.shape), y)
 
     def bound(self, x: Tensor) -> Scalar:
-        if self.given is not None:
-            return self.given
-        # Hashed, so that it is the same for every sample and draws on no generator.
-        index = torch.arange(1, math.prod(self.shape) + 1, dtype=torch.float64, device=x.device)
-        vector = (index.sin() * 43758.5453).sin().reshape(self.shape).to(x).expand_as(x)
-        with torch.no_grad():
-            for _ in range(100):
-                vector = self.transpose(self.multiply(vector))
-                size = rows(vector).norm(dim=1).clamp_min(torch.finfo(x.dtype).tiny)
-                vector = vector / per_sample(size, vector)
-        return 1.1 * rows(self.multiply(vector)).norm(dim=1)
+        return estimate_norm(self, x) if self.given is None else self.given
+
+    def _checked(self, x: Tensor, complaint: str) -> Tensor:
+        if x.shape[1:] != self.shape:
+            raise ValueError(
+                f"{complaint} samples of shape {self.shape}, not {tuple(x.shape[1:])}."
+            )
+        return x
+
+
+def hashed_noise(like: Tensor, seed: int = 0) -> Tensor:
+    """Noise from −1 to 1 that is the same for every sample, and draws on no generator."""
+    size = math.prod(like.shape[1:])
+    index = torch.arange(2 * size, dtype=torch.float64, device=float64_device(like))
+    real, imaginary = ((index + (1 + 2 * size * seed)).sin() * 43758.5453).sin().reshape(2, size)
+    noise = torch.complex(real, imaginary) if like.is_complex() else real
+    return matched(noise, like).reshape(like.shape[1:]).expand_as(like)
+
+
+def estimate_norm(operator: Linear, x: Tensor) -> Tensor:
+    """For each sample, 1.1 times what 100 power iterations find."""
+
+    def peak(v: Tensor) -> Tensor:
+        magnitudes = torch.nn.functional.pad(real_rows(v.detach()).abs(), (0, 1)).amax(1)
+        return magnitudes + (magnitudes == 0)
+
+    def levelled(v: Tensor) -> Tensor:  # after each half step, so that no square overflows
+        return v / per_sample(peak(v), v)
+
+    vector = hashed_noise(x)
+    with torch.no_grad():
+        for _ in range(100):
+            vector = levelled(adjoint_at(operator, levelled(operator(vector)), vector))
+    image, size = operator(vector), real_rows(vector).norm(dim=1)
+    return 1.1 * peak(image) * (real_rows(levelled(image)).norm(dim=1) / (size + (size == 0)))
 
 
 def pullback(fn: Callable[[Tensor], Tensor], x: Tensor, y: Tensor | None = None) -> Tensor:
     """The transposed Jacobian of fn at x, times y (by default, ones). It is differentiable."""
-    if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
+
+    def direction(image: Tensor) -> Tensor:
+        if y is None:
+            return torch.ones_like(image)
+        return y.to(image.dtype) if image.is_complex() else y.real
+
+    compiling = torch.compiler.is_compiling()
+    if not compiling and torch.is_inference_mode_enabled():
         # Older torch records nothing in that mode, and returns a gradient of 0.
         with torch.inference_mode(False), torch.no_grad():
             return pullback(fn, x.clone(), None if y is None else y.clone())
-    if torch.compiler.is_compiling() or not has_saved_tensor_hooks():
+    if compiling or not has_saved_tensor_hooks():
         image, transposed = torch.func.vjp(fn, x)[:2]
-        return transposed(torch.ones_like(image) if y is None else y)[0]
+        return transposed(direction(image))[0]
     # Inside a checkpoint, where torch.func refuses to run.
     tracked = torch.is_grad_enabled()
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda v: v):
         x = x if x.requires_grad else x.detach().requires_grad_()
         image = fn(x)
-        y = torch.ones_like(image) if y is None else y
-        return torch.autograd.grad(image, x, y, create_graph=tracked)[0]
+        return torch.autograd.grad(image, x, direction(image), create_graph=tracked)[0]

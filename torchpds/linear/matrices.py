@@ -1,19 +1,23 @@
 """Dense and sparse matrices, acting on the last axis."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._checks import Scalar, count, floating, require
-from .._weights import register_value
-from .base import Linear
+from .._holder import from_digits, register_value, to_digits
+from .._spectral import spectral_norm
+from .._tensors import in_float64, root
+from .base import Linear, promoted
 
 
 def multiply(matrix: Tensor, x: Tensor) -> Tensor:
     """matrix·x along the last axis, with one matrix or one a sample."""
     _check_fit(matrix.shape, x)
+    matrix, x = promoted(matrix, x)
     if matrix.ndim == 2:
         return x @ matrix.mT
     stacked = x.reshape(x.shape[0], math.prod(x.shape[1:-1]), x.shape[-1])
@@ -29,13 +33,6 @@ def _check_fit(shape: Sequence[int], x: Tensor) -> None:
         )
 
 
-def spectral_norm(matrix: Tensor) -> Tensor:
-    """The largest singular value; NaN for a matrix that is not finite, where the SVD raises."""
-    finite = matrix.isfinite()
-    norm = torch.linalg.svdvals(torch.where(finite, matrix, 0))[..., 0]
-    return torch.where(finite.flatten(-2).all(-1), norm, math.nan)
-
-
 class Matrix(Linear):
     """L x = A x along the last axis. A is m × n, dense or sparse, or dense and batch × m × n.
 
@@ -43,47 +40,79 @@ class Matrix(Linear):
     |A||A|ᵀ, whichever is less.
     """
 
+    supports_complex = True
     matrix: Tensor
     entries: Tensor
 
     def __init__(self, A: Tensor) -> None:
         super().__init__()
-        self.shape, self.sparse = tuple(floating(A, "A").shape), A.layout != torch.strided
+        self.shape, self.sparse = tuple(floating(A, "A", True).shape), A.layout != torch.strided
         if A.ndim != 2 and (self.sparse or A.ndim != 3):
             raise ValueError(f"A must be m × n, or dense and batch × m × n, not {self.shape}.")
         if self.sparse and not isinstance(A, nn.Parameter):
             A = A.to_sparse_coo().coalesce()
-            self.register_buffer("entries", A.indices().clone())  # views would stay sparse
+            self.register_buffer("entries", A.indices().clone(), False)  # a view would stay sparse
             A = A.values().clone()
-        register_value(self, "matrix", A)
+        register_value(self, "matrix", A, allow_complex=True)
 
-    def _triplets(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _triplets(self) -> tuple[Tensor, Tensor, Tensor]:
         if self.matrix.layout == torch.strided:
-            return self.entries[0], self.entries[1], self.matrix.to(like)
+            return self.entries[0], self.entries[1], self.matrix
         matrix = self.matrix.to_sparse_coo().coalesce()
-        return matrix.indices()[0], matrix.indices()[1], matrix.values().to(like)
+        return matrix.indices()[0], matrix.indices()[1], matrix.values()
 
     def multiply(self, x: Tensor) -> Tensor:
         if not self.sparse:
-            return multiply(self.matrix.to(x), x)
-        return _scatter(*self._triplets(x), self.shape, x)
+            return multiply(self.matrix, x)
+        return _scatter(*self._triplets(), self.shape, x)
 
     def transpose(self, y: Tensor) -> Tensor:
         if not self.sparse:
-            return multiply(self.matrix.to(y).mT, y)
-        row, column, values = self._triplets(y)
-        return _scatter(column, row, values, self.shape[::-1], y)
+            return multiply(self.matrix.mH, y)
+        row, column, values = self._triplets()
+        return _scatter(column, row, values.conj(), self.shape[::-1], y)
 
     def bound(self, x: Tensor) -> Scalar:
         if not self.sparse:
-            return spectral_norm(self.matrix.to(x.device, torch.float64))
-        row, column, values = self._triplets(x)
-        values, sums = values.abs().double(), []
+            return spectral_norm(in_float64(self.matrix, x))
+        row, column, values = self._triplets()
+        values, sums = in_float64(values, x).abs(), []
+        row, column = row.to(values.device), column.to(values.device)
         for i, j, shape in [(row, column, self.shape), (column, row, self.shape[::-1])]:
             inner = _scatter(i, j, values, shape, values.new_ones(shape[1]))
             sums.append(_scatter(j, i, values, shape[::-1], inner).amax())
-        square = torch.minimum(*sums)
-        return (square + (square == 0)).sqrt() * (square != 0)
+        return root(torch.minimum(*sums))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        entries = self._buffers.get("entries")
+        super()._apply(fn, recurse)
+        if entries is not None and self.entries.dtype != entries.dtype:  # .type() casts integers
+            self.entries = entries.to(self.entries.device)
+        return self
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if "entries" in self._buffers:
+            destination[prefix + "pattern"] = to_digits(self.entries, max(self.shape))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if "entries" in self._buffers:
+            saved = state_dict.pop(prefix + "entries", None)  # format 1
+            if prefix + "pattern" in state_dict:
+                saved = from_digits(state_dict.pop(prefix + "pattern"))
+            if saved is not None and not saved.is_meta:
+                if saved.shape != self.entries.shape or (saved < 0).any():
+                    raise RuntimeError(
+                        f"{prefix}pattern does not fit this sparse matrix; load a state whose "
+                        "matrix has as many entries, and average only those with one pattern."
+                    )
+                device = saved.device if self.entries.is_meta else self.entries.device
+                self.entries = saved.to(device, torch.int64, copy=True)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._non_persistent_buffers_set.add("entries")  # format 1 saved it as integers
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, sparse={self.sparse}"
@@ -93,7 +122,9 @@ def _scatter(
     row: Tensor, column: Tensor, values: Tensor, shape: Sequence[int], x: Tensor
 ) -> Tensor:
     _check_fit(shape, x)
-    return x.new_zeros(*x.shape[:-1], shape[0]).index_add(-1, row, values * x[..., column])
+    values, x = promoted(values, x)
+    terms = values * x.index_select(-1, column)
+    return x.new_zeros(*x.shape[:-1], shape[0]).scatter_add(-1, row.expand_as(terms), terms)
 
 
 class Incidence(Matrix):
@@ -104,13 +135,19 @@ class Incidence(Matrix):
 
     def __init__(self, edges: Tensor | Sequence[tuple[int, int]], nodes: int) -> None:
         Linear.__init__(self)
-        edges = torch.as_tensor(edges)
+        # Under a default device of "meta", a list would lose its values.
+        edges = edges if isinstance(edges, Tensor) else torch.tensor(edges, device=_with_values())
         if edges.ndim != 2 or edges.shape[1] != 2 or edges.is_floating_point():
             raise ValueError(f"edges must be pairs of integers, not shape {tuple(edges.shape)}.")
         self.shape, self.sparse = (len(edges), count(nodes, "nodes")), True
         require((edges >= 0) & (edges < nodes), "edges must join nodes from 0 to nodes − 1.")
         row = torch.arange(len(edges), device=edges.device).repeat_interleave(2)
-        self.register_buffer("entries", torch.stack([row, edges.flatten()]))
+        self.register_buffer("entries", torch.stack([row, edges.flatten()]), False)
         register_value(
             self, "matrix", torch.tensor([-1.0, 1.0], device=edges.device).repeat(len(edges))
         )
+
+
+def _with_values() -> torch.device:
+    device = torch.empty(0).device
+    return torch.device("cpu") if device.type == "meta" else device

@@ -2,24 +2,30 @@
 
 from collections.abc import Callable
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._checks import Scalar, broadcastable, keeping_dtype, nonnegative, real, rows
-from .._weights import Weight
+from .._checks import Scalar, nonnegative, operand, real
+from .._holder import Holder
+from .._tensors import broadcastable, keeping_dtype, rows
+from .._weights import Weight, weight_property
 
 
-class Prox(nn.Module):
+class Prox(Holder):
     """The resolvent (I + step·A)⁻¹, which for A = ∂f is argminₓ step·f(x) + ½‖x − v‖².
 
-    A subclass writes `resolve`, and `penalty` if there is an f. Both get float32 or float64.
+    A subclass writes `resolve`, and `penalty` if there is an f. Both get single or double
+    precision. It sets `supports_complex = True` if they are right for complex tensors too.
     """
 
+    supports_complex = False
+
     def forward(self, v: Tensor, step: Scalar = 1.0) -> Tensor:
-        return keeping_dtype(self._checked, v, "v", step)
+        """The resolvent at v. `step` is a number, or a tensor that broadcasts against v."""
+        return keeping_dtype(self._checked, operand(v, "v", self), "v", step)
 
     def value(self, x: Tensor) -> Tensor:
         """f(x), one number for each sample."""
-        return rows(keeping_dtype(self.penalty, x, "x")).sum(1)
+        return rows(keeping_dtype(self.penalty, operand(x, "x", self), "x")).sum(1)
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define resolve(v, step).")
@@ -43,10 +49,7 @@ class Weighted(Prox):
         super().__init__()
         self.strength = Weight(weight, "weight", learn)
 
-    @property
-    def weight(self) -> Scalar:
-        """The weight as it now stands."""
-        return self.strength.current()
+    weight = weight_property("strength", "The weight as it now stands. Assign to it to set it.")
 
 
 class Resolvent(Prox):
@@ -55,6 +58,8 @@ class Resolvent(Prox):
     `step` is a number, or a tensor that broadcasts against v. If `fn` is a module, its
     parameters become this one's.
     """
+
+    supports_complex = True
 
     def __init__(
         self,

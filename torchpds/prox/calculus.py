@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._checks import Scalar, broadcastable, count
-from .._weights import register_value
+from .._checks import Scalar, count
+from .._holder import register_value
+from .._tensors import broadcastable
 from .base import Prox, Weighted
 
 
@@ -19,12 +20,14 @@ def _resolvent(inner: object) -> Prox:
 class Shift(Prox):
     """f(x − offset), for the f of `inner`."""
 
+    supports_complex = True
+
     offset: Scalar
 
     def __init__(self, inner: Prox, offset: Scalar) -> None:
         super().__init__()
         self.inner = _resolvent(inner)
-        register_value(self, "offset", offset)
+        register_value(self, "offset", offset, allow_complex=True)
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         offset = broadcastable(self.offset, "offset", v)
@@ -36,6 +39,8 @@ class Shift(Prox):
 
 class Scale(Weighted):
     """weight·f(x), for the f of `inner`, with one weight or one a sample."""
+
+    supports_complex = True
 
     def __init__(self, inner: Prox, weight: Scalar, learn: bool = False) -> None:
         super().__init__(weight, learn)
@@ -55,6 +60,8 @@ class Conjugate(Prox):
     The step must be positive. A resolvent does not give f* itself, so there is no `.value`.
     """
 
+    supports_complex = True
+
     def __init__(self, inner: Prox) -> None:
         super().__init__()
         self.inner = _resolvent(inner)
@@ -67,6 +74,8 @@ class Conjugate(Prox):
 
 class Blocks(Prox):
     """f(x) = Σ fᵢ(xᵢ), where the xᵢ are consecutive blocks of `sizes` along the axis `dim`."""
+
+    supports_complex = True
 
     def __init__(self, blocks: Sequence[Prox], sizes: Sequence[int], dim: int = -1) -> None:
         super().__init__()

@@ -1,26 +1,64 @@
 """Exact one-dimensional total variation and fused LASSO."""
 
+import functools
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._checks import Scalar, broadcastable, keeping_dtype, nonnegative, rows, tensor, transformed
+from .._checks import Scalar, nonnegative, one_of, operand, refuse_onnx, tracing, transformed
+from .._tensors import broadcastable, keeping_dtype, rows, tensor
 from .._weights import Weight
-from ..kernels import as_rows, operators
+from ..kernels import as_rows, backends, operators
 from .base import Prox
 
 
-def fused_lasso(signal: Tensor, weight: Scalar, mu: Scalar, nu: Scalar) -> Tensor:
+def fused_lasso(
+    signal: Tensor, weight: Scalar, mu: Scalar, nu: Scalar, backend: str = "auto"
+) -> Tensor:
     """argminₓ ½Σ weight·(x − signal)² + Σ mu·|x| + Σ nu·|xᵢ₊₁ − xᵢ| along the last axis."""
+    refuse_onnx("The exact prox", 'it stops on the data; use a denoiser with resolvent="split"')
     inputs = [as_rows(value, signal) for value in (signal, weight, mu, nu)]
-    traced = transformed() or torch.compiler.is_exporting()
+    backend, traced = _backend(backend, signal), transformed() or tracing()
     if not (traced or (torch.is_grad_enabled() and any(v.requires_grad for v in inputs))):
-        return operators.exact(*inputs).reshape(signal.shape)
-    x = operators.exact(*(value.detach() for value in inputs))
-    if x.shape[1]:
-        formula = _piecewise_formula(x, *inputs)
-        x = x + (formula - formula.detach())
-    return x.reshape(signal.shape)
+        x = operators.exact(*inputs, backend)
+    elif backend == "numba" and signal.is_cpu and not traced:
+        x = _OnCPU.apply(*inputs)
+    else:
+        x = operators.exact(*(value.detach() for value in inputs), backend)
+        if x.shape[1]:
+            formula = _piecewise_formula(x, *inputs)
+            x = x + (formula - formula.detach())
+    return x if signal.ndim == 2 else x.reshape(signal.shape)
+
+
+def _backend(backend: str, signal: Tensor) -> str:
+    """Every backend has derivatives of all kinds. Scans need float64, so others use the CPU."""
+    if backend != "auto":
+        return backends.check_device(backend, signal)
+    return backends.choose(backend, signal, "the exact prox") if signal.is_cuda else "numba"
+
+
+class _OnCPU(torch.autograd.Function):
+    """The direct solver, with a kernel for its first derivatives."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Tensor) -> Tensor:
+        x = operators.exact(*inputs)
+        ctx.save_for_backward(x, *inputs)
+        return x.clone()  # which the caller may change in place
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        x, *inputs = ctx.saved_tensors
+        if torch.is_grad_enabled() and x.shape[1]:
+            return torch.func.vjp(functools.partial(_piecewise_formula, x), *inputs)[1](gradient)
+        results = operators.exact_backward(gradient, x, *inputs, ctx.needs_input_grad)
+        return tuple(
+            result.sum_to_size(value.shape) if needed else None
+            for result, value, needed in zip(results, inputs, ctx.needs_input_grad)
+        )
 
 
 def _piecewise_formula(x: Tensor, signal: Tensor, weight: Tensor, mu: Tensor, nu: Tensor) -> Tensor:
@@ -56,26 +94,38 @@ def edge_shape(x: Tensor) -> list[int]:
 
 
 class FusedLasso(Prox):
-    """f(x) = Σ mu·|xᵢ| + Σ nu·|xᵢ₊₁ − xᵢ| along the last axis, solved exactly in linear time.
+    """f(x) = Σ mu·|xᵢ| + Σ nu·|xᵢ₊₁ − xᵢ| along the last axis, solved exactly.
 
-    By position, mu has d entries and nu has d − 1. Calling it with data weights minimises
-    ½Σ weight·(x − v)² + step·f(x). It solves on the CPU, wherever the tensors are.
+    Calling it with data weights minimises ½Σ weight·(x − v)² + step·f(x).
+
+    Args:
+        mu, nu: numbers, or tensors. By position, mu has d entries and nu has d − 1.
+        learn: make them parameters.
+        backend: "numba" is the direct solver, in linear time. "triton" and "torch" solve by scans
+            on the tensor's own device. "auto" takes Triton for CUDA, and otherwise the CPU.
     """
 
-    def __init__(self, mu: Scalar = 0.0, nu: Scalar = 1.0, learn: bool = False) -> None:
+    backend = "auto"
+
+    def __init__(
+        self, mu: Scalar = 0.0, nu: Scalar = 1.0, learn: bool = False, backend: str = "auto"
+    ) -> None:
         super().__init__()
         self.mu, self.nu = Weight(mu, "mu", learn), Weight(nu, "nu", learn)
+        self.backend = one_of(backend, "backend", backends.BACKENDS)
 
     def forward(self, v: Tensor, step: Scalar = 1.0, weight: Scalar | None = None) -> Tensor:
         if weight is None:
             return super().forward(v, step)
-        return keeping_dtype(self.resolve, v, "v", nonnegative(step, "step"), weight)
+        return keeping_dtype(
+            self.resolve, operand(v, "v", self), "v", nonnegative(step, "step"), weight
+        )
 
     def resolve(self, v: Tensor, step: Scalar, weight: Scalar = 1.0) -> Tensor:
         step = broadcastable(step, "step", v, [*v.shape[:-1], 1])
         weight = broadcastable(nonnegative(weight, "weight"), "weight", v)
         mu, nu = self.mu(v), self.nu(v, edge_shape(v))
-        return fused_lasso(observed(v, weight), weight, step * mu, step * nu)
+        return fused_lasso(observed(v, weight), weight, step * mu, step * nu, self.backend)
 
     def penalty(self, x: Tensor) -> Tensor:
         terms = self.mu(x) * x.abs(), tensor(self.nu(x, edge_shape(x)), x) * x.diff().abs()
@@ -85,6 +135,11 @@ class FusedLasso(Prox):
 class TotalVariation(FusedLasso):
     """f(x) = Σ weight·|xᵢ₊₁ − xᵢ| along the last axis: the fused LASSO with mu = 0."""
 
-    def __init__(self, weight: Scalar = 1.0, learn: bool = False) -> None:
-        super().__init__()
+    def __init__(self, weight: Scalar = 1.0, learn: bool = False, backend: str = "auto") -> None:
+        super().__init__(backend=backend)
         self.nu = Weight(weight, "weight", learn)
+
+
+backends.TRIALS["the exact prox"] = lambda signals, backend: backends.with_gradients(
+    FusedLasso(0.05, 0.3, True, backend), signals
+)

@@ -3,22 +3,32 @@
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, tensor, transformed
+from .._checks import Scalar, tracing, transformed
+from .._tensors import squared, tensor
 from .._weights import Weight
 from .base import Prox, Weighted
 
 
 def shrink(v: Tensor, threshold: Scalar) -> Tensor:
     """Soft thresholding. A kink counts as outside, so a threshold of 0 has derivative 1 in v."""
+    if v.is_complex():
+        return shrink_length(v, v.abs(), threshold)
     fixed, threshold = v.detach(), tensor(threshold, v)
     # A mask of floats is several times faster than one of bools, but vmap has no rule for it.
-    compare = Tensor.ge if transformed() else Tensor.ge_
+    compare = Tensor.ge if transformed() or tracing() else Tensor.ge_
     outside = compare(fixed.abs(), threshold.detach())
     return torch.addcmul(v, threshold, fixed.sign().neg_()) * outside
 
 
+def shrink_length(v: Tensor, length: Tensor, threshold: Scalar) -> Tensor:
+    """v, made shorter by the threshold, given its length."""
+    return v * torch.where(length < threshold, 0, 1 - threshold / (length + (length == 0)))
+
+
 class L1(Weighted):
     """f(x) = Σ weight·|x|."""
+
+    supports_complex = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         return shrink(v, step * self.strength(v))
@@ -30,15 +40,19 @@ class L1(Weighted):
 class SquaredL2(Weighted):
     """f(x) = ½ Σ weight·x²."""
 
+    supports_complex = True
+
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         return v / (1 + step * self.strength(v))
 
     def penalty(self, x: Tensor) -> Tensor:
-        return self.strength(x) * x.square() / 2
+        return self.strength(x) * squared(x) / 2
 
 
 class ElasticNet(Prox):
     """f(x) = Σ l1·|x| + ½ Σ l2·x²."""
+
+    supports_complex = True
 
     def __init__(self, l1: Scalar = 1.0, l2: Scalar = 1.0, learn: bool = False) -> None:
         super().__init__()
@@ -48,11 +62,13 @@ class ElasticNet(Prox):
         return shrink(v, step * self.l1(v)) / (1 + step * self.l2(v))
 
     def penalty(self, x: Tensor) -> Tensor:
-        return self.l1(x) * x.abs() + self.l2(x) * x.square() / 2
+        return self.l1(x) * x.abs() + self.l2(x) * squared(x) / 2
 
 
 class Huber(Weighted):
     """f(x) = Σ weight·h(x), with h(x) = x²/2 for |x| ≤ delta, and delta·(|x| − delta/2) beyond."""
+
+    supports_complex = True
 
     def __init__(self, weight: Scalar = 1.0, delta: Scalar = 1.0, learn: bool = False) -> None:
         super().__init__(weight, learn)
@@ -64,7 +80,7 @@ class Huber(Weighted):
         return inner + scale * shrink(inner, self.delta(v))
 
     def penalty(self, x: Tensor) -> Tensor:
-        return self.strength(x) * (x.square() - shrink(x, self.delta(x)).square()) / 2
+        return self.strength(x) * (squared(x) - squared(shrink(x, self.delta(x)))) / 2
 
 
 class Hinge(Weighted):

@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, broadcastable, floating, require, tensor, widened
-from .._weights import register_value
+from .._checks import Scalar, floating, refuse_onnx, require
+from .._holder import register_value
+from .._tensors import broadcastable, tensor, widened
 from ..linear.matrices import multiply
 from .base import Prox, Weighted
 
@@ -33,6 +34,7 @@ class MonotoneLinear(Prox):
         register_value(self, "matrix", matrix)
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
+        refuse_onnx("MonotoneLinear", "it inverts a matrix")
         matrix = self.matrix.to(v)
         step = tensor(broadcastable(step, "step", v, [*v.shape[:1], *[1] * (v.ndim - 1)]), v)
         scaled = (step.reshape(-1, 1, 1) if step.ndim else step) * matrix
@@ -44,6 +46,7 @@ class Nuclear(Weighted):
     """f(X) = weight·Σ singular values of X, over the last two axes."""
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
+        refuse_onnx("Nuclear", "it needs a singular value decomposition")
         poison = _poison(v)
         threshold = tensor(broadcastable(step, "step", poison) * self.strength(poison), v) + poison
         return _Threshold.apply(v.nan_to_num(0, 0, 0), threshold)

@@ -2,29 +2,26 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
-from .._checks import Scalar, broadcastable
+from .._checks import Scalar
+from .._tensors import broadcastable, root, squared
 from .base import Weighted, total
-
-
-def root(squares: Tensor) -> Tensor:
-    """The square root, with a gradient of 0 at 0."""
-    zero = squares == 0
-    return torch.where(zero, 0, torch.where(zero, 1, squares).sqrt())
+from .elementwise import shrink_length
 
 
 class L2Norm(Weighted):
     """f(x) = weight·‖x‖₂, over the whole of each sample."""
 
+    supports_complex = True
+
     def _squares(self, x: Tensor) -> Tensor:
-        return total(x.square())
+        return total(squared(x))
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         norm = root(self._squares(v))
         threshold = broadcastable(step, "step", norm) * self.strength(norm)
-        return v * torch.where(norm < threshold, 0, 1 - threshold / (norm + (norm == 0)))
+        return shrink_length(v, norm, threshold)
 
     def penalty(self, x: Tensor) -> Tensor:
         norm = root(self._squares(x))
@@ -48,7 +45,7 @@ class L21(L2Norm):
             raise ValueError(
                 f"dim={self.dim} must name axes of shape {tuple(x.shape)} other than the batch's."
             )
-        return x.square().sum(self.dim, keepdim=True)
+        return squared(x).sum(self.dim, keepdim=True)
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}"

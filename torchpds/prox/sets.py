@@ -5,11 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, broadcastable, floating, require, rows, tensor
-from .._weights import Weight, register_value
+from .._checks import Scalar, floating, require
+from .._holder import register_value
+from .._tensors import broadcastable, root, rows, squared, tensor
+from .._weights import Weight
 from ..linear.matrices import multiply
 from .base import Prox, total
-from .norms import root
+from .elementwise import shrink
 
 
 class _Set(Prox):
@@ -57,16 +59,20 @@ class Nonnegative(Box):
 class LinfBall(_Sized):
     """The set |x| ≤ radius, entry by entry."""
 
+    supports_complex = True
+
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         radius = self.radius(v)
-        return _clip(v, -radius, radius)
+        return v - shrink(v, radius) if v.is_complex() else _clip(v, -radius, radius)
 
 
 class L2Ball(_Sized):
     """The set ‖x‖₂ ≤ radius."""
 
+    supports_complex = True
+
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        norm = root(total(v.square()))
+        norm = root(total(squared(v)))
         radius = self.radius(norm)
         return v * torch.where(norm < radius, 1, radius / (norm + (norm == 0)))
 
@@ -81,10 +87,12 @@ class Simplex(_Sized):
 class L1Ball(_Sized):
     """The set ‖x‖₁ ≤ radius."""
 
+    supports_complex = True
+
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         norm = total(v.abs())
         radius = self.radius(norm)
-        return torch.where(norm < radius, v, v.sign() * _onto_simplex(v.abs(), radius))
+        return torch.where(norm < radius, v, v.sgn() * _onto_simplex(v.abs(), radius))
 
 
 class HalfSpace(_Set):
@@ -107,6 +115,8 @@ class HalfSpace(_Set):
 
 class Affine(_Set):
     """The set matrix·x = target, along the last axis. Dependent rows are fine."""
+
+    supports_complex = True
 
     matrix: Tensor
     target: Scalar

@@ -7,10 +7,13 @@ in use: the condition holds when every load is at most 1. All tensors are float6
 axis that runs over the terms, or has size 1. A problem may have fewer terms than the scheme.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._spectral import inverse_of_complement, largest_eigenvalue
 from .assumptions import TOLERANCE, Array, Matrices
 
 TINY = 1e-30
@@ -25,7 +28,7 @@ class Edgewise:
 
     def field_load(self, alpha: Tensor, lipschitz: Tensor) -> Tensor:
         """The load of the fields at γ = 1, which is one over the largest γ."""
-        capacities = lipschitz.new_tensor(self.capacities[: lipschitz.shape[-1]])
+        capacities = _filled(self.capacities[: lipschitz.shape[-1]], lipschitz)
         heaviest = (lipschitz / (2 * capacities)).amax(-1, keepdim=True)
         return heaviest / (alpha + (self.kappa + TINY))
 
@@ -33,7 +36,7 @@ class Edgewise:
         """Demands that together fill what the fields leave."""
         r = norms.shape[-1]
         lipschitz = torch.nn.functional.pad(lipschitz, (0, r - lipschitz.shape[-1]))
-        room = (alpha + self.kappa) * alpha.new_tensor(self.capacities[:r])
+        room = (alpha + self.kappa) * _filled(self.capacities[:r], alpha)
         return torch.addcmul(room, gamma, lipschitz, value=-0.5)
 
     def loads(self, alpha: Tensor, gamma: Tensor, lipschitz: Tensor, demands: Tensor) -> Tensor:
@@ -50,7 +53,7 @@ class Spectral:
         self.composites = composites.tolist()
 
     def field_load(self, alpha: Tensor, lipschitz: Tensor) -> Tensor:
-        return _largest_eigenvalue(self._upsilon(alpha, lipschitz))
+        return largest_eigenvalue(self._upsilon(alpha, lipschitz))
 
     def budgets(self, alpha: Tensor, gamma: Tensor, lipschitz: Tensor, norms: Tensor) -> Tensor:
         gram = self._gram(alpha, gamma, lipschitz, norms.shape[-1])
@@ -62,33 +65,35 @@ class Spectral:
         return _weighted_eigenvalue(gram, demands.sqrt()) * (demands > 0)
 
     def _whitening(self, alpha: Tensor) -> Tensor:
-        return (alpha.new_tensor(self.omega) + alpha).clamp_min(TINY).rsqrt().unsqueeze(-2)
+        return (_filled(self.omega, alpha) + alpha).clamp_min(TINY).rsqrt().unsqueeze(-2)
 
     def _upsilon(self, alpha: Tensor, lipschitz: Tensor) -> Tensor:
-        size, p = len(self.omega), lipschitz.shape[-1]
-        vectors = alpha.new_tensor(self.fields[:p]).reshape(p, 2, size)
+        size, p = len(self.omega), int(lipschitz.shape[-1])
+        vectors = _filled(
+            [v for pair in self.fields[:p] for row in pair for v in row], alpha
+        ).reshape(p, 2, size)
         whitening = self._whitening(alpha)
         upsilon = torch.einsum("...j,jva,jvb->...ab", lipschitz, vectors, vectors)
         return whitening.mT * upsilon * whitening
 
     def _gram(self, alpha: Tensor, gamma: Tensor, lipschitz: Tensor, r: int) -> Tensor:
-        identity = torch.eye(len(self.omega), dtype=alpha.dtype, device=alpha.device)
-        left = identity - gamma.unsqueeze(-1) * self._upsilon(alpha, lipschitz)
-        vectors = alpha.new_tensor(self.composites[:r]) * self._whitening(alpha)
-        return vectors @ torch.linalg.inv_ex(left).inverse @ vectors.mT
+        inverse = inverse_of_complement(gamma.unsqueeze(-1) * self._upsilon(alpha, lipschitz))
+        vectors = _filled([v for row in self.composites[:r] for v in row], alpha).reshape(r, -1)
+        vectors = vectors * self._whitening(alpha)
+        return vectors @ inverse @ vectors.mT
+
+
+def _filled(values: Sequence[float], like: Tensor) -> Tensor:
+    """The values as a tensor. A GPU makes it itself: a copy would wait, and break CUDA graphs."""
+    if not like.is_cuda:
+        return torch.tensor(values, dtype=like.dtype, device=like.device)
+    if len(set(values)) <= 1:
+        return like.new_full((len(values),), values[0] if values else 0)
+    return torch.stack([like.new_full((), value) for value in values])
 
 
 def _weighted_eigenvalue(matrix: Tensor, scales: Tensor) -> Tensor:
-    return _largest_eigenvalue(scales.unsqueeze(-1) * matrix * scales.unsqueeze(-2))
-
-
-def _largest_eigenvalue(matrix: Tensor) -> Tensor:
-    """Expanded to second order, as eigh's own second derivative is NaN at repeated values."""
-    values, vectors = torch.linalg.eigh(matrix.detach().nan_to_num(0, 0, 0))
-    change = (vectors.mT @ (matrix - matrix.detach()) @ vectors[..., -1:]).squeeze(-1)
-    top = values[..., -1:]
-    gaps = torch.where(top - values > 1e-9 * top, top - values, torch.inf)
-    return top + change[..., -1:] + (change.square() / gaps).sum(-1, keepdim=True)
+    return largest_eigenvalue(scales.unsqueeze(-1) * matrix * scales.unsqueeze(-2))
 
 
 def admissible_range(matrices: Matrices) -> Edgewise | Spectral:

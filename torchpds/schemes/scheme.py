@@ -11,6 +11,7 @@ from .admissible import admissible_range
 from .assumptions import Array, Matrices
 
 Row = tuple[tuple[int, float], ...]
+FINGERPRINTS = 2**23
 
 
 class Scheme:
@@ -49,9 +50,18 @@ class Scheme:
         self._range = admissible_range(matrices)
         self._rows = Rows(matrices)
         self._reflects = bool(Q.any())
-        # Rounded, so that it survives another machine's last digits; short, so float32 holds it.
+        # Rounded, so that it survives another machine's last digits.
         digits = b"".join((matrix.round(6) + 0.0).tobytes() for matrix in matrices)
-        self._fingerprint = zlib.crc32(digits) % 2**23
+        self._fingerprint = zlib.crc32(digits) % FINGERPRINTS
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain lists, so that a checkpoint with a scheme in it opens with `weights_only`."""
+        matrices = {key: getattr(self, key) for key in Matrices._fields}
+        return {key: m.tolist() for key, m in matrices.items() if m.size} | {"name": self.name}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        M, N, D, H, K, P, Q, R = (state.get(key) for key in Matrices._fields)
+        Scheme.__init__(self, M, N, D, H, K, P, Q, R, name=state["name"])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Scheme) and vars(self._rows) == vars(other._rows)
@@ -61,6 +71,9 @@ class Scheme:
 
     def __repr__(self) -> str:
         return self.name
+
+
+torch.serialization.add_safe_globals([Scheme])
 
 
 class Rows:

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from .._checks import full_precision
+from .._tensors import full_precision
 from .._torch_internals import has_values, in_vmap
 from ..iteration import Iterate, State, iterate
 from ..problem import Problem

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, rows, tensor
+from .._checks import Scalar
+from .._tensors import matched, rows, tensor
 from ..iteration import Iterate, State
 from ..schemes import Scheme
 from ..steps import Steps
@@ -34,7 +35,7 @@ class Solution(NamedTuple):
 
 
 def make_solution(
-    last: Iterate, iterations: int, residual: Tensor, tol: float, dtype: torch.dtype
+    last: Iterate, iterations: int, residual: Tensor, tol: float, like: Tensor
 ) -> Solution:
     def detached(value: Any) -> Any:
         if isinstance(value, tuple):
@@ -42,11 +43,13 @@ def make_solution(
         return value.detach() if isinstance(value, Tensor) else value
 
     def cast(part: tuple[Any, ...]) -> tuple[Any, ...]:
-        return tuple(v if v is None else v.to(dtype) for v in part)  # None is another rank's
+        return tuple(v if v is None else matched(v, like) for v in part)  # None is another rank's
 
     nodes, duals = cast(last.nodes), cast(last.duals)
     state = State(*(detached(part) for part in last.state))
-    return Solution(nodes[-1], state, iterations, nodes, duals, residual.to(dtype), residual <= tol)
+    return Solution(
+        nodes[-1], state, iterations, nodes, duals, matched(residual, like), residual <= tol
+    )
 
 
 class Metric:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .. import schemes
-from .._checks import count, full_precision, nonnegative
+from .._checks import count, nonnegative
+from .._tensors import full_precision
 from .._torch_internals import has_values
 from ..driver import check_problem, check_start, initial_state
 from ..iteration import Iterate, State, iterate, relocate
@@ -44,7 +45,7 @@ def solve(
     last, iterations, gap = full_precision(
         _solve, x0, "x0", problem, scheme, steps, state, tol, limit
     )
-    return warn_if_unsolved(make_solution(last, iterations, gap, tol, x0.dtype), gap)
+    return warn_if_unsolved(make_solution(last, iterations, gap, tol, x0), gap)
 
 
 def warn_if_unsolved(solution: Solution, gap: Tensor) -> Solution:
@@ -130,7 +131,7 @@ def _converge(
             changed = tuner.adapt(state, last, running)
             if changed.any():
                 steps, accepted = tuner.steps(), torch.where(changed, anderson.image, point)
-                state = relocate(problem, scheme, steps, metric.unflatten(accepted))
+                state, _ = relocate(problem, scheme, steps, metric.unflatten(accepted))
                 metric = Metric(state)
                 point = torch.where(changed, metric.flatten(state), point)
                 anderson.forget(changed)

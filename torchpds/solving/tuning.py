@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._checks import rows
+from .._tensors import rows
 from ..iteration import Iterate, State
 from ..schemes import Scheme
 from ..steps import Steps, from_fractions, unpack

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from ..denoisers import FusedLassoDenoiser
-from ..driver import initial_state, unroll
-from ..layer import UnrolledPDS
-from ..problem import Problem
+from ..denoisers.batch import Batch
+from ..layer import Problems, UnrolledPDS
 from ..prox.chain import fused_lasso
-from ..steps import Steps, paper_steps
+from ..steps import paper_steps
 
 NAMES = ("alpha", "gamma", "relaxation", "eta")
 # Charts that put each step beside its limit, for `writer.add_custom_scalars`.
@@ -20,17 +19,19 @@ LAYOUT = {"steps and limits": {name: ["Multiline", [f"steps/{name}.*"]] for name
 
 
 @torch.no_grad()
-def log_steps(writer: Any, layer: UnrolledPDS, problem: Problem, x0: Tensor, step: int) -> None:
+def log_steps(writer: Any, layer: UnrolledPDS, problem: Problems, x0: Tensor, step: int) -> None:
     """Log a layer's learned steps beside their limits, for the first sample of the problem.
 
     Scalars are means over the iterations, and a picture shows each iteration.
     """
     schedule, fractions = layer.steps(problem, x0), layer.fractions().cpu().numpy()
+    fractions = fractions[np.minimum(np.arange(len(schedule)), len(fractions) - 1)]
     rows = [(s.alpha, s.gamma, s.relaxation, *s.eta) for s in schedule]
     values = np.array([[value.flatten()[0].item() for value in row] for row in rows])
     limits = values / fractions[:, : values.shape[1]]
     limits[:, 0] = 1
-    if not problem.fields:
+    first = problem(0, x0) if callable(problem) else problem
+    if not (first[0] if isinstance(first, Sequence) else first).fields:
         limits[:, 1] = np.nan  # nothing bounds γ
     names = [*NAMES[:3], *(f"eta_{k + 1}" for k in range(values.shape[1] - 3))]
     figure, axes = canvas(2, 2)
@@ -57,21 +58,22 @@ def log_denoiser(
     log_signals(writer, step, noisy=noisy, clean=clean, fitted=fitted)
     if denoiser.layer is None:
         return
-    batch = batch._replace(**{name: value[:1] for name, value in zip(batch._fields, batch[:4])})
-    problem, layer = batch.problem(denoiser.agents, denoiser.resolvent == "exact"), denoiser.layer
+    batch, layer = Batch(*(value[:1] for value in batch if value is not None), None), denoiser.layer
+    problem = batch.problem(denoiser.agents, "auto" if denoiser.resolvent == "exact" else None)
     log_steps(writer, layer, problem, batch.signal, step)
+    exact = fused_lasso(batch.signal, batch.weight, batch.mu, batch.nu)
 
-    def errors(schedule: Sequence[Steps]) -> list[float]:
-        state, distances = initial_state(problem, layer.scheme, schedule[0], batch.signal, None), []
-        for steps in schedule:
-            nodes, _, state, _ = unroll(problem, layer.scheme, [steps], state)
-            distances.append(((nodes[-1] - exact).norm() / exact.norm().clamp_min(1e-12)).item())
-        return distances
+    def errors(layer: UnrolledPDS) -> list[float]:
+        distances = (layer.iterates(problem, batch.signal) - exact).flatten(1).norm(dim=1)
+        return (distances / exact.norm().clamp_min(1e-12)).tolist()
 
-    exact, iterations = fused_lasso(*batch[:4]), range(1, layer.iterations + 1)
-    paper = [paper_steps(problem, layer.scheme, batch.signal)] * layer.iterations
+    iterations, steps = (
+        range(1, layer.iterations + 1),
+        paper_steps(problem, layer.scheme, batch.signal),
+    )
+    paper = UnrolledPDS(layer.scheme, layer.iterations, steps=steps)
     figure, (plot,) = canvas(1, 1)
-    plot.plot(iterations, errors(layer.steps(problem, batch.signal)), label="learned steps")
+    plot.plot(iterations, errors(layer), label="learned steps")
     plot.plot(iterations, errors(paper), label="the paper's steps")
     plot.set(xlabel="iteration", ylabel="relative distance to the minimiser", ylim=(0, None))
     plot.legend()

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from .. import storage
+from .. import _format1, storage
 from .board import LAYOUT
 from .tasks import Task
 
@@ -54,7 +54,7 @@ def fit(
 
         if first == 0:
             record(0)
-        quiet = folder is None
+        quiet, old = folder is None, settings.get("began_in_format") == 1
         for step in tqdm(
             range(first, task.steps),
             "training",
@@ -68,9 +68,10 @@ def fit(
             optimiser.zero_grad()
             loss = size * runner(step, slice(rank, None, size))  # gradients are averaged
             loss.backward()
-            if not torch.nn.utils.clip_grad_norm_(task.parameters(), 1.0).isfinite():
-                raise ValueError(f"The loss is not finite at step {step}; rescale the data.")
-            optimiser.step()
+            with _format1.old_coordinates(task) if old else contextlib.nullcontext():
+                if not torch.nn.utils.clip_grad_norm_(task.parameters(), 1.0).isfinite():
+                    raise ValueError(f"The loss is not finite at step {step}; rescale the data.")
+                optimiser.step()
             if writer:
                 writer.add_scalar("loss/train", loss.item(), step + 1)
             if (step + 1) % CHECKPOINT_EVERY == 0 or step + 1 == task.steps:

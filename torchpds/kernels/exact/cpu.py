@@ -6,6 +6,7 @@ zero for μ; each edge clips it to ±ν, which drops knots at both ends and adds
 always lands on the same knot, so the time is linear whatever the penalties and weights.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -149,9 +150,70 @@ def _solve(signal: Any, weight: Any, mu: Any, nu: Any, x: Any, first: int, stop:
             _dynamic_program(signal[row], w, m, v, x[row], knots, bounds)
 
 
+def _arrays(*tensors: Tensor) -> list[Any]:
+    return [np.ascontiguousarray(value.numpy(force=True)) for value in tensors]
+
+
 def solve(signal: Tensor, weight: Tensor, mu: Tensor, nu: Tensor) -> Tensor:
-    arrays = [np.ascontiguousarray(value.numpy(force=True)) for value in (signal, weight, mu, nu)]
+    arrays = _arrays(signal, weight, mu, nu)
     x = np.empty_like(arrays[0])
     if x.size:
         share(lambda first, stop: _solve(*arrays, x, first, stop), len(x), 30 * x.shape[1])
     return torch.from_numpy(x).to(signal.device)
+
+
+@entry
+def _gradients(given: Any, results: Any, first: int, stop: int) -> None:
+    """A piece's height is a ratio of two sums, so all its inputs share one factor, `pull`.
+
+    A result with no columns is not wanted, and one with a single column is a sum.
+    """
+    (gradient, xs, signals, weights, mus, nus), (d_signal, d_weight, d_mu, d_nu) = given, results
+    n = np.uint64(xs.shape[1])
+    w_step, mu_step = np.uint64(weights.shape[1] > 1), np.uint64(mus.shape[1] > 1)
+    nu_step, one = np.uint64(nus.shape[1] > 1), np.uint64(1)
+    for row in range(first, stop):
+        x, weight = xs[row], weights[row % len(weights)]
+        mu, nu = mus[row % len(mus)], nus[row % len(nus)]
+        begin, last_pull = np.uint64(0), 0.0
+        while begin < n:
+            end, height = begin + one, x[begin]
+            while end < n and x[end] == height and nu[(end - one) * nu_step] != 0:
+                end += one
+            summed = mass = sparsity = 0.0
+            for i in range(begin, end):
+                summed += gradient[row, i]
+                mass += weight[i * w_step]
+                sparsity += mu[i * mu_step]
+            held = mass == 0 or (height == 0 and sparsity > 0)  # with no data, or at zero
+            pull = (0.0 if held else summed / mass) + 0 * height
+            if d_signal.shape[1]:
+                for i in range(begin, end):
+                    d_signal[row, i] = weight[i * w_step] * pull
+            if d_weight.shape[1]:
+                for i in range(begin, end):
+                    d_weight[row, i * w_step] += (signals[row, i] - height) * pull
+            if d_mu.shape[1] == 1:
+                d_mu[row, 0] -= np.sign(height) * pull * (end - begin)
+            elif d_mu.shape[1]:
+                d_mu[row, begin:end] = -np.sign(height) * pull
+            if d_nu.shape[1] and begin:
+                jump = np.sign(height - x[begin - one])
+                d_nu[row, (begin - one) * nu_step] += jump * (last_pull - pull)
+            begin, last_pull = end, pull
+
+
+def backward(
+    gradient: Tensor,
+    x: Tensor,
+    signal: Tensor,
+    weight: Tensor,
+    mu: Tensor,
+    nu: Tensor,
+    wanted: Sequence[bool],
+) -> tuple[Tensor, ...]:
+    given = tuple(_arrays(gradient, x, signal, weight, mu, nu))
+    widths = [value.shape[1] * need for value, need in zip((signal, weight, mu, nu), wanted)]
+    results = tuple(np.zeros((len(x), width), given[0].dtype) for width in widths)
+    share(lambda first, stop: _gradients(given, results, first, stop), len(x), 5 * x.shape[1])
+    return tuple(map(torch.from_numpy, results))

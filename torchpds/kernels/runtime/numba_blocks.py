@@ -4,20 +4,31 @@ Loops written with these are vectorised by construction, sums included, with no 
 fused multiply-adds, so NaNs survive. LLVM splits a block to fit whatever registers there are.
 """
 
+import math
 import operator
 import platform
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import torch
 from llvmlite import ir
 from numba import extending
-from numba.core import cgutils, types
+from numba.core import cgutils, config, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+
+def _host_features() -> str:
+    return "" if config.CPU_NAME else get_host_cpu_features()
+
+
 intrinsic: Callable[..., Any] = extending.intrinsic  # whose own types keep the `typing` argument
-WIDTH = 16
+# One register of float32. Wider blocks would spill from the 16 registers of AVX2.
+WIDTH = 16 if "+avx512f" in (config.CPU_FEATURES or _host_features()) else 8
 Pointer = Any
 Block = Any
+exp = math.exp  # of one number
 # Gradients decay into denormals, which x86 handles a hundred times slower than zeros.
 FLUSH_DENORMALS = 0x9FC0
 _INT = ir.IntType(32)
@@ -116,6 +127,11 @@ def address(typing: Any, array: Any) -> Any:
     ), lambda c, b, s, v: c.make_array(array)(c, b, v[0]).data
 
 
+def example_of(tensor: torch.Tensor) -> Any:
+    """A number of the tensor's dtype, for `pointer_to`."""
+    return np.float32(0) if tensor.dtype == torch.float32 else np.float64(0)
+
+
 @intrinsic
 def pointer_to(typing: Any, location: Any, example: Any) -> Any:
     """A pointer to numbers like `example`, from a tensor's `data_ptr()`."""
@@ -130,6 +146,14 @@ def pointer_to(typing: Any, location: Any, example: Any) -> Any:
 def read(typing: Any, pointer: Any) -> Any:
     """One number."""
     return pointer.dtype(pointer), lambda c, b, s, v: b.load(v[0])
+
+
+@intrinsic
+def read_double(typing: Any, pointer: Any) -> Any:
+    """One number, as a float64."""
+    return types.float64(pointer), lambda c, b, s, v: c.cast(
+        b, b.load(v[0]), pointer.dtype, types.float64
+    )
 
 
 @intrinsic
@@ -215,6 +239,18 @@ def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def magnitude(typing: Any, x: Any) -> Any:
     return x(x), lambda c, b, s, v: _call(b, f"llvm.fabs.{_suffix(v[0].type)}", v[0].type, v[0])
+
+
+@intrinsic
+def inverse_root(typing: Any, x: Any) -> Any:
+    """1/√x for x > 0. In float32 the processor's estimate is refined once, which is much faster."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        root = _call(builder, f"llvm.sqrt.{_suffix(values[0].type)}", values[0].type, values[0])
+        root.fastmath.add("fast")
+        return builder.fdiv(root.type([1.0] * WIDTH), root, flags=["fast"])
+
+    return x(x), emit
 
 
 @intrinsic

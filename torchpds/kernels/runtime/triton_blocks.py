@@ -98,6 +98,27 @@ def remainders(pointer: Pointer, first: Block, divisor: Block) -> Block:
     return ((first + tl.arange(0, WIDTH)) % divisor).to(pointer.dtype.element_ty)
 
 
+@inner
+def double(number: Block) -> Block:
+    """A kernel's argument as a float64, which the interpreter would otherwise round."""
+    return tl.full([], number, tl.float64)
+
+
+@inner
+def read_double(pointer: Pointer) -> Block:
+    return tl.load(pointer).to(tl.float64)
+
+
+@inner
+def exp(x: Block) -> Block:
+    return tl.exp(x)
+
+
+@inner
+def inverse_root(x: Block) -> Block:
+    return 1 / tl.sqrt(x)
+
+
 NAMES = {key: value for key, value in globals().items() if not key.startswith("_")}
 NAMES |= {"Any": tl.tuple, "bool": tl.tensor}  # Triton evaluates annotations
 

@@ -3,10 +3,16 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from ..runtime.compiling import entry, inner, with_names
-from ..runtime.numba_blocks import FLUSH_DENORMALS, WIDTH, address, pointer_to, swap_float_mode
+from ..runtime.numba_blocks import (
+    FLUSH_DENORMALS,
+    WIDTH,
+    address,
+    example_of,
+    pointer_to,
+    swap_float_mode,
+)
 from ..runtime.threads import share
 from . import any_graph, cpu_one_agent, unrolling
 from .launch import Call
@@ -86,7 +92,7 @@ def run(call: Call) -> None:
         plan = call.plan(WIDTH, *any_graph.row_counts(call.agents))
     given = Inputs(*[value.data_ptr() for value in call.inputs])
     out = Outputs(*[value.data_ptr() for value in call.outputs])
-    dtype = np.float32 if call.inputs.signal.dtype == torch.float32 else np.float64
+    dtype = example_of(call.inputs.signal).dtype
 
     def work(first: int, stop: int) -> None:
         scratch = np.zeros(plan.scratch_size, dtype)

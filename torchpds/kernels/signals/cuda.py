@@ -11,7 +11,7 @@ import triton
 import triton.language as tl
 
 from ..runtime import triton_blocks
-from ..runtime.triton_blocks import for_triton, launch
+from ..runtime.triton_blocks import double, for_triton, launch
 from . import any_graph, cuda_one_agent, layout, unrolling
 from .launch import Call
 from .layout import Inputs, Outputs, Plan
@@ -72,7 +72,7 @@ def kernel(
     )  # fmt: skip
     program = tl.program_id(0).to(tl.int64)
     memory = scratch + program * scratch_size + MARGIN
-    link = tl.full([], link, tl.float64)
+    link = double(link)
     scale = (2 / link).to(scratch.dtype.element_ty)  # 1/δ, for one agent
     if BLOCK == 0:
         describe_graph(memory, plan, link)

@@ -2,16 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..operators import check_rows, empty_gradients, only_wanted
+from ..operators import check_rows, device_module, empty_gradients, only_wanted
 from .layout import COLUMNS, ETA, MARGIN, WORK, Inputs, Outputs, Plan
 
-DEVICES = {"numba": f"{__package__}.cpu", "triton": f"{__package__}.cuda"}
 # The backward pass keeps every state of a signal if they fit in this many bytes.
 HISTORY_BYTES = 1 << 23
 
@@ -77,7 +75,7 @@ def forward(*arguments: Any) -> Tensor:
     if result.numel():
         outputs = Outputs(*[result] * len(Outputs._fields))
         call = Call(_checked(given), outputs, graph, kappa, given.start is not None, False, False)
-        import_module(DEVICES[backend]).run(call)
+        device_module(__package__, backend).run(call)
     return result
 
 
@@ -102,7 +100,7 @@ def backward(
     outputs = Outputs(gradient.to(signal.dtype).contiguous(), *results)
     for_weight = wanted is None or wanted[Inputs._fields.index("weight")]
     call = Call(_checked(given), outputs, graph, kappa, start is not None, True, for_weight)
-    import_module(DEVICES[backend]).run(call)
+    device_module(__package__, backend).run(call)
     return only_wanted(results, wanted)
 
 

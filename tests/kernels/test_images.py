@@ -1,0 +1,57 @@
+import pytest
+import torch
+from backends import compare_images
+from problems import close, rand
+
+import torchpds as pds
+from torchpds.kernels.images import cpu
+
+
+@pytest.mark.parametrize("isotropic", [False, True])
+@pytest.mark.parametrize("holes", [False, True])
+@pytest.mark.parametrize("weight", [None, (2, 1, 1, 1), (3, 1, 1), (9, 21), (2, 3, 9, 21)], ids=str)
+def test_it_equals_the_pytorch_path(isotropic, holes, weight):
+    compare_images("numba", (2, 3, 9, 21), weight=weight, holes=holes, isotropic=isotropic)
+
+
+@pytest.mark.parametrize(
+    "size", [(1, 1), (1, 40), (40, 1), (2, 16), (90, 17), (5, 3, 18), (1, 1, 4)], ids=str
+)
+@pytest.mark.parametrize("iterations", [1, 2, 30, 70])
+def test_it_is_right_at_every_size_and_count(size, iterations):
+    compare_images("numba", (2, 1, *size), iterations=iterations, per_iteration=iterations < 70)
+
+
+@pytest.mark.parametrize("isotropic", [False, True])
+def test_volumes(isotropic):
+    compare_images("numba", (2, 2, 4, 5, 19), weight=(4, 5, 19), holes=True, isotropic=isotropic)
+
+
+def test_float32():
+    compare_images("numba", (2, 1, 9, 21), torch.float32, holes=True)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 150, 170), (1, 1, 3, 4, 170)], ids=str)
+@pytest.mark.parametrize("by_pixel", [False, True])
+def test_strips_on_several_threads_change_nothing(shape, by_pixel, two_threads, monkeypatch):
+    monkeypatch.setattr(cpu, "STRIP", 40)
+    assert len(cpu._jobs(shape[1:], 5)) == 4
+    compare_images("numba", shape, weight=shape if by_pixel else None, holes=by_pixel)
+
+
+def test_flat_images_and_a_weight_of_zero_have_the_same_gradients_on_both_paths():
+    image, results = rand(1, 1, 6, 7).round().requires_grad_(), []
+    weight = (0.1 * rand(6, 7).round()).requires_grad_()
+    for backend in ("numba", "torch"):
+        x = pds.TotalVariationDenoiser(iterations=3, backend=backend).double()(image, weight)
+        results.append(torch.autograd.grad(x.square().sum(), [image, weight]))
+    close(*results)
+
+
+def test_a_nan_does_not_reach_the_next_image_through_working_memory():
+    model, images = pds.TotalVariationDenoiser().double(), rand(3, 1, 130, 130)
+    expected = model(images)
+    images[0, 0, 5, -1] = torch.nan
+    x = model(images.requires_grad_())
+    close(x[1:], expected[1:])
+    assert x[0].isnan().any() and torch.autograd.grad(x.sum(), images)[0][1:].isfinite().all()

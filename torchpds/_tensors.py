@@ -1,0 +1,116 @@
+"""Dtypes, devices and shapes: what every operator needs to treat its input as torch would."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._checks import Scalar, floating
+from ._torch_internals import in_autocast
+
+_REAL = {
+    torch.complex32: torch.float16,
+    torch.complex64: torch.float32,
+    torch.complex128: torch.float64,
+}
+_WIDE = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+def real_dtype(x: Tensor) -> torch.dtype:
+    return _REAL.get(x.dtype, x.dtype)
+
+
+def matched(value: Tensor, like: Tensor) -> Tensor:
+    """`value` on the device and in the precision of `like`. It stays real, or complex."""
+    if value.dtype == like.dtype and value.device == like.device:
+        return value
+    dtype = real_dtype(like)
+    if value.is_complex():
+        dtype = torch.complex128 if dtype == torch.float64 else torch.complex64
+    return value.to(like.device, dtype)
+
+
+def tensor(value: Scalar, like: Tensor) -> Tensor:
+    """A number or a tensor as a tensor, matched to `like`."""
+    if isinstance(value, Tensor):
+        return matched(value, like)
+    return like.new_full((), value, dtype=real_dtype(like))
+
+
+def float64_device(like: Tensor) -> torch.device:
+    """Where to work in float64, which Apple's GPUs lack."""
+    return torch.device("cpu") if like.device.type == "mps" else like.device
+
+
+def in_float64(value: Scalar, like: Tensor) -> Tensor:
+    """`value` in double precision, as near to `like` as that can be."""
+    device = float64_device(like)
+    if not isinstance(value, Tensor):
+        return torch.full((), value, dtype=torch.float64, device=device)
+    return value.to(device).to(torch.complex128 if value.is_complex() else torch.float64)
+
+
+def broadcastable(
+    value: Scalar, name: str, like: Tensor, shape: Sequence[int] | None = None
+) -> Scalar:
+    """`value` matched to `like`, and checked to broadcast to `shape` (by default, like's)."""
+    if not isinstance(value, Tensor):
+        return value
+    if value.ndim:
+        shape = like.shape if shape is None else shape
+        pairs = zip(reversed(value.shape), reversed(shape))
+        if value.ndim > len(shape) or any(have != want and have != 1 for have, want in pairs):
+            raise ValueError(
+                f"{name} has shape {tuple(value.shape)}, which does not broadcast to "
+                f"{tuple(shape)}; one value a sample needs trailing axes of size 1."
+            )
+    return matched(value, like)
+
+
+def per_sample(value: Scalar, like: Tensor) -> Any:
+    """Shape one value a sample so that it broadcasts along the first axis of `like`."""
+    if isinstance(value, Tensor) and value.ndim not in (0, like.ndim):
+        return value.reshape(-1, *[1] * (like.ndim - 1))
+    return value
+
+
+def rows(x: Tensor) -> Tensor:
+    """View a batch as a matrix, with a row for each sample."""
+    return x.flatten(1) if x.ndim > 1 else x.reshape(-1, 1)
+
+
+def real_rows(x: Tensor) -> Tensor:
+    """Like `rows`, with two real columns for each complex entry."""
+    return rows(torch.view_as_real(x.resolve_conj()) if x.is_complex() else x)
+
+
+def squared(x: Tensor) -> Tensor:
+    """|x|², entry by entry."""
+    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+
+
+def root(squares: Tensor) -> Tensor:
+    """The square root, with a gradient of 0 at 0."""
+    zero = squares == 0
+    return torch.where(zero, 0, torch.where(zero, 1, squares).sqrt())
+
+
+def widened(x: Tensor) -> Tensor:
+    """Half precision is too coarse to iterate in, or to keep the steps admissible."""
+    return x if x.dtype in _WIDE else x.to(torch.complex64 if x.is_complex() else torch.float32)
+
+
+def full_precision(function: Callable[..., Any], x: Tensor, name: str, *args: Any) -> Any:
+    """Call `function(x, *args)` with x in float32 or wider, and autocast off."""
+    if not isinstance(x, Tensor) or x.dtype not in _WIDE:
+        x = widened(floating(x, name, allow_complex=True))
+    if in_autocast() and not x.is_meta:
+        with torch.autocast(x.device.type, enabled=False):
+            return function(x, *args)
+    return function(x, *args)
+
+
+def keeping_dtype(function: Callable[..., Tensor], x: Tensor, name: str, *args: Any) -> Tensor:
+    """Like `full_precision`, with the result in the precision of x."""
+    return matched(full_precision(function, x, name, *args), x)

@@ -1,0 +1,40 @@
+"""The Fourier transform."""
+
+import torch
+from torch import Tensor
+
+from .._checks import Scalar, count, refuse_onnx
+from .base import Linear
+
+
+class Fourier(Linear):
+    """The unitary discrete Fourier transform over the last `dims` axes, so its norm is 1.
+
+    Frequencies are in the order of `torch.fft.fftn`. The unknown may be real or complex.
+    """
+
+    supports_complex = True
+
+    def __init__(self, dims: int = 2) -> None:
+        super().__init__()
+        self.dims = count(dims, "dims")
+
+    def multiply(self, x: Tensor) -> Tensor:
+        axes = self._axes(x)
+        return torch.fft.fftn(x, dim=axes, norm="ortho") if x.numel() else x * 1j
+
+    def transpose(self, y: Tensor) -> Tensor:
+        axes = self._axes(y)
+        return torch.fft.ifftn(y, dim=axes, norm="ortho") if y.numel() else y * 1j
+
+    def bound(self, x: Tensor) -> Scalar:
+        return 1.0
+
+    def _axes(self, x: Tensor) -> list[int]:
+        refuse_onnx("Fourier", "ONNX has no complex numbers")
+        if x.ndim <= self.dims:
+            raise ValueError(f"x needs a batch axis and {self.dims} more, not {tuple(x.shape)}.")
+        return list(range(-self.dims, 0))
+
+    def extra_repr(self) -> str:
+        return f"dims={self.dims}"

@@ -1,0 +1,101 @@
+"""Runs iterations whose steps, and even whose problem, may differ."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ._torch_internals import in_func_transform
+from .driver import check_successor, initial_state
+from .iteration import Iterate, State, iterate, relocate
+from .problem import Problem
+from .schemes import Scheme
+from .steps import Steps
+
+
+class Stage(NamedTuple):
+    """What an iteration solves, and with which steps."""
+
+    problem: Problem
+    steps: Steps
+
+
+class Progress(NamedTuple):
+    """The latest iteration: its stage, the state that it started from, and what it computed."""
+
+    stage: Stage
+    before: State
+    last: Iterate
+
+
+def advance(
+    scheme: Scheme, stage: Stage, state: State, moves: bool, previous: Problem | None
+) -> tuple[State, Iterate]:
+    """One iteration, after a relocation if the stage `moves` the steps or the problem."""
+    first = None
+    if moves:
+        state, first = relocate(stage.problem, scheme, stage.steps, state, previous)
+    return state, iterate(stage.problem, scheme, stage.steps, state, first)
+
+
+class Unroller(NamedTuple):
+    """A run from x0, or from `state`.
+
+    `stage_at(t, x)` gives iteration t's stage from the last output, or None to keep the last one.
+    `keep` picks what to collect from each iteration.
+    """
+
+    scheme: Scheme
+    stage_at: Callable[[int, Tensor], Stage | None]
+    x0: Tensor
+    state: State | None = None
+    keep: Callable[[Progress], Any] | None = None
+    advance: Callable[..., tuple[State, Iterate]] = advance
+
+    def run(self, iterations: int, checkpointed: bool = False) -> tuple[Progress, list[Any]]:
+        """With checkpoints it keeps about √K states, and recomputes the rest going backward."""
+        if not checkpointed or in_func_transform():  # which forbids checkpoints
+            return self._run_span(None, 0, iterations)
+        span, kept = math.ceil(math.sqrt(iterations)), []
+        progress: Any = None
+        for first in range(0, iterations, span):
+            stop = min(first + span, iterations)
+            progress, more = checkpoint(self._run_span, progress, first, stop, use_reentrant=False)
+            kept += more
+        return progress, kept
+
+    def _run_span(self, progress: Any, first: int, stop: int) -> tuple[Progress, list[Any]]:
+        kept = []
+        for t in range(first, stop):
+            progress = self._begin() if progress is None else self._follow(t, progress)
+            if self.keep is not None:
+                kept.append(self.keep(progress))
+        return progress, kept
+
+    def _begin(self) -> Progress:
+        stage = self.stage_at(0, self.x0)
+        assert stage is not None
+        state = initial_state(stage.problem, self.scheme, stage.steps, self.x0, self.state)
+        return Progress(stage, *self.advance(self.scheme, stage, state, False, None))
+
+    def _follow(self, t: int, progress: Progress) -> Progress:
+        new, old = self.stage_at(t, progress.last.nodes[-1]), progress.stage
+        stage, previous = old if new is None else new, None
+        if stage.problem is not old.problem:
+            check_successor(stage.problem, old.problem)
+            previous = old.problem
+        moved = self.advance(self.scheme, stage, progress.last.state, new is not None, previous)
+        return Progress(stage, *moved)
+
+
+def stages_of(problem: Problem, schedule: Sequence[Steps]) -> Callable[[int, Tensor], Stage | None]:
+    """One problem throughout. Past the schedule's end, its last steps stay."""
+    return lambda t, x: Stage(problem, schedule[t]) if t < len(schedule) else None
+
+
+def unroll(problem: Problem, scheme: Scheme, schedule: Sequence[Steps], x0: Tensor) -> Tensor:
+    """The output after one iteration for each entry of the schedule."""
+    progress, _ = Unroller(scheme, stages_of(problem, schedule), x0).run(len(schedule))
+    return progress.last.nodes[-1]
