@@ -3,17 +3,18 @@
 import sys
 
 from . import fields, linear, prox, schemes
-from .denoisers import FusedLassoDenoiser, TotalVariationDenoiser
+from ._checks import ConvergenceWarning
+from .denoisers import FilterDenoiser, FusedLassoDenoiser, TotalVariationDenoiser
 from .driver import relocate, start, step
 from .iteration import State
 from .layer import UnrolledPDS
 from .problem import Problem
 from .schemes import Scheme
-from .solving.implicit import ConvergenceWarning
 from .solving.solution import Solution
 from .solving.solver import solve
 from .steps import Steps, paper_steps
 from .storage import load, save
+from .verification import verify
 
 # Pickles of release 0.1.0 name these modules.
 for _name in ("implicit", "solution", "solver"):
@@ -21,7 +22,7 @@ for _name in ("implicit", "solution", "solver"):
 
 __version__ = "0.2.0"
 __all__ = [
-    "ConvergenceWarning", "FusedLassoDenoiser", "Problem", "Scheme", "Solution", "State", "Steps",
-    "TotalVariationDenoiser", "UnrolledPDS", "fields", "linear", "load", "paper_steps", "prox",
-    "relocate", "save", "schemes", "solve", "start", "step",
+    "ConvergenceWarning", "FilterDenoiser", "FusedLassoDenoiser", "Problem", "Scheme", "Solution",
+    "State", "Steps", "TotalVariationDenoiser", "UnrolledPDS", "fields", "linear", "load",
+    "paper_steps", "prox", "relocate", "save", "schemes", "solve", "start", "step", "verify",
 ]  # fmt: skip

@@ -15,10 +15,16 @@ from ._torch_internals import (
     has_values,
     in_forward_mode,
     in_func_transform,
+    in_vmap,
     unwrapped,
 )
 
 Scalar = float | Tensor
+UNROLL_INSTEAD = 'use UnrolledPDS with gradient="unrolled" or "checkpoint"'
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A result, or its gradient, is not as accurate as was asked for."""
 
 
 def require(holds: Tensor, message: str, detail: Callable[[], str] | None = None) -> None:
@@ -116,3 +122,11 @@ def exporting_to_onnx() -> bool:
 def refuse_onnx(what: str, reason: str) -> None:
     if exporting_to_onnx():
         raise NotImplementedError(f"{what} cannot be exported to ONNX, as {reason}.")
+
+
+def refuse_tracing(what: str, remedy: str = UNROLL_INSTEAD) -> None:
+    """Loops that stop on the data cannot be traced. Without fullgraph, they run eagerly."""
+    if tracing():
+        raise NotImplementedError(f"{what} stops on the data, so it has no one graph; {remedy}.")
+    if in_vmap():
+        raise NotImplementedError(f"{what} does not support vmap; use the batch axis, or {remedy}.")

@@ -8,16 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from . import unrolling
-from ._checks import count, one_of
+from ._checks import count, one_of, refuse_tracing
 from ._holder import Holder, from_digits, register_value, to_digits
 from ._tensors import float64_device, full_precision, in_float64, matched
 from .driver import check_problem, check_result, check_scheme, check_start, placed
-from .iteration import State
+from .iteration import State, iterate
 from .problem import Problem
 from .schemes import Scheme
 from .schemes.scheme import FINGERPRINTS
-from .solving.implicit import differentiate_at, refuse_tracing, warn_if_far
-from .solving.solution import Metric, Solution, length, make_solution, residual
+from .solving.evidence import residual_ahead
+from .solving.implicit import FAR, Accuracy, differentiate_at, warn_if_far
+from .solving.metric import Metric
+from .solving.solution import Solution, make_solution
 from .steps import MARGIN, Steps, check, from_fractions, is_sequence, shape_steps, unpack
 from .unrolling import Progress, Stage, Unroller, stages_of
 
@@ -132,7 +134,7 @@ class UnrolledPDS(Holder):
 
         def finish(start: Tensor) -> Solution:
             progress, _ = self._unroll(start, problem, iterations, state)
-            gap = self._residual(progress, start)
+            gap = self._residual(progress, self.scheme, TOLERANCE)
             solution = make_solution(progress.last, self._count(iterations), gap, TOLERANCE, x0)
             if detach:
                 return solution
@@ -171,7 +173,9 @@ class UnrolledPDS(Holder):
         return count(self.iterations if iterations is None else iterations, "iterations")
 
     def _implicit(self) -> bool:
-        return self.gradient == "implicit" and torch.is_grad_enabled()
+        return (
+            self.gradient == "implicit" and torch.is_grad_enabled() and not torch.jit.is_tracing()
+        )
 
     def _schedule(
         self, x0: Tensor, problem: Problem, t: int | None = None, scheme: Scheme | None = None
@@ -243,19 +247,19 @@ class UnrolledPDS(Holder):
             progress, kept = unroller.run(iterations)
         check_result(progress.last.nodes[-1], x0)
         last = differentiate_at(
-            progress.stage.problem, scheme, progress.stage.steps, progress.before
+            progress.stage.problem, scheme, progress.stage.steps, progress.before, Accuracy()
         )
         if last.nodes[-1].requires_grad:
-            warn_if_far(self._residual(progress, x0))
+            warn_if_far(self._residual(progress, scheme, FAR))
         return progress._replace(last=last), kept
 
-    def _residual(self, progress: Progress, x0: Tensor) -> Tensor:
-        metric = Metric(progress.before)
-        before, after = (metric.flatten(s).detach() for s in (progress.before, progress.last.state))
-        lipschitz, _ = progress.stage.problem.constants(x0)
-        return residual(
-            length(after - before), length(after), self.scheme, progress.stage.steps, lipschitz
-        )
+    @torch.no_grad()
+    def _residual(self, progress: Progress, scheme: Scheme, tol: float) -> Tensor:
+        def advance(state: State) -> State:
+            return iterate(progress.stage.problem, scheme, progress.stage.steps, state).state
+
+        before, after = progress.before, progress.last.state
+        return residual_ahead(before, after, advance, tol, Metric(before).parts)
 
     def _digits(self) -> Tensor:
         return to_digits(torch.tensor(self.scheme._fingerprint, device="cpu"), FINGERPRINTS - 1)

@@ -13,6 +13,7 @@ from ._files import replacing
 FORMAT_VERSION = 2
 # The classes that a file may name. Each has `configuration()`, its constructor's arguments.
 HOMES = {
+    "FilterDenoiser": "torchpds.denoisers",
     "FusedLassoDenoiser": "torchpds.denoisers",
     "TotalVariationDenoiser": "torchpds.denoisers",
     "BreakpointModel": "torchpds.cgh",

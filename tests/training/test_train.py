@@ -13,7 +13,7 @@ from problems import close, relative_error
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchpds as pds
-from torchpds.training import loop, simulate, tasks
+from torchpds.training import simulate, tasks
 
 SMALL = ["--iterations", 5, "--steps", 20]
 
@@ -95,7 +95,7 @@ def test_a_resumed_run_equals_an_unbroken_one(cli, stop, no_pictures):
         path = Path("broken/checkpoint.pt")
         return torch.load(path).get("step", 0) if path.exists() else 0
 
-    while process.poll() is None and progress() < loop.CHECKPOINT_EVERY:
+    while process.poll() is None and progress() < tasks.Task.checkpoint_every:
         time.sleep(0.01)
     os.kill(process.pid, stop)
     assert b"Traceback" not in process.communicate(timeout=60)[1] and 0 < progress() < 250
@@ -142,7 +142,7 @@ def test_a_resumed_run_shows_each_step_once(cli, no_pictures, monkeypatch):
     forward = tasks.Simulated.forward
 
     def interrupted(task, step, share):
-        if step == loop.CHECKPOINT_EVERY + 5:
+        if step == tasks.Task.checkpoint_every + 5:
             raise KeyboardInterrupt
         return forward(task, step, share)
 

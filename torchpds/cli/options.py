@@ -1,6 +1,6 @@
 """The options that say which column is which, for every command that reads probes."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -15,3 +15,10 @@ Chromosome = Annotated[str | None, _column("chromosomes", "--chromosome-column")
 Position = Annotated[str | None, _column("positions, or starts", "--position-column")]
 End = Annotated[str | None, _column("ends", "--end-column")]
 Weight = Annotated[str | None, _column("weights", "--weight-column")]
+Scale = Annotated[
+    Literal["log2", "ratio", "copies", "coverage"] | None,
+    typer.Option(
+        help="What the values are: log2 ratios, linear ratios, copy numbers that are normally 2, "
+        "or coverage that is normal at its median. [default: as the file says]"
+    ),
+]

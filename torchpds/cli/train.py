@@ -1,7 +1,10 @@
 """`torchpds train`."""
 
 import contextlib
+import ctypes
+import math
 import os
+import platform
 import shlex
 import sys
 import zlib
@@ -13,35 +16,31 @@ import torch
 import torch.distributed as dist
 from typer import Exit, Option
 
-from ..denoisers import FusedLassoDenoiser
+from ..denoisers import FilterDenoiser, FusedLassoDenoiser, TotalVariationDenoiser
 from ..training import loop, tasks
 from . import options, runs
 
-DEFAULTS: dict[str, Any] = {
-    "task": "denoise",
-    "mu": 0.01,
-    "nu": 5.0,
-    "iterations": 50,
-    "graph": "complete",
-    "agents": 1,
-    "seed": 0,
-}
+SIGNALS = {"mu": 0.01, "nu": 5.0, "iterations": 50, "graph": "complete", "agents": 1}
+IMAGES = {"noise": 25.0, "network": "filters"}
 COLUMNS = ("sample", "chromosome", "position", "end", "weight")
 
 
 def train(
     task: Annotated[
-        Literal["denoise", "solve", "breakpoints"] | None,
+        Literal["denoise", "solve", "breakpoints", "images"] | None,
         Option(
-            help="Learn penalties and steps that denoise; steps that reach the minimiser; or "
-            "penalties that match labels. [default: denoise]"
+            help="Learn penalties and steps that denoise; steps that reach the minimiser; "
+            "penalties that match labels; or a denoiser of pictures. [default: denoise]"
         ),
     ] = None,
-    data: Annotated[str | None, Option(help="A table of probes. [default: simulated]")] = None,
+    data: Annotated[
+        str | None,
+        Option(help="A table of probes, or a folder of clean pictures. [default: simulated]"),
+    ] = None,
     labels: Annotated[str | None, Option(help="Labelled regions, for breakpoints.")] = None,
     mu: Annotated[float | None, Option(help="The sparsity penalty. [default: 0.01]")] = None,
     nu: Annotated[float | None, Option(help="The fusion penalty. [default: 5]")] = None,
-    iterations: Annotated[int | None, Option(min=1, help="K. [default: 50]")] = None,
+    iterations: Annotated[int | None, Option(min=1, help="K. [default: by task]")] = None,
     graph: Annotated[
         Literal["complete", "sequential", "star"] | None, Option(help="[default: complete]")
     ] = None,
@@ -59,6 +58,14 @@ def train(
     position: options.Position = None,
     end: options.End = None,
     weight: options.Weight = None,
+    scale: options.Scale = None,
+    noise: Annotated[
+        float | None, Option(help="For images: the noise's size, out of 255. [default: 25]")
+    ] = None,
+    network: Annotated[
+        Literal["filters", "tv"] | None,
+        Option(help="For images: learned filters, or total variation. [default: filters]"),
+    ] = None,
 ) -> None:
     """Train a model, and log it for TensorBoard. Under torchrun, it trains data-parallel."""
     given = {name: value for name, value in locals().items() if value is not None}
@@ -74,7 +81,9 @@ def train(
     folder, saved = runs.reopen(out, given) if resume else (None, None)
     if not resume:
         runs.check_unused(out)
-    settings = (saved["settings"] if saved else DEFAULTS) | given
+    settings = (saved["settings"] if saved else _defaults(task or "denoise")) | given
+    _refuse_unused(settings["task"], given)
+    _keep_freed_memory()
     target = _device(device)
     job, checksum = _build(settings)
     if settings.setdefault("checksum", checksum) != checksum:
@@ -99,7 +108,28 @@ def train(
         print(f"Held-out {job.metric}: {before:.4g} before, {after:.4g} after.\nNext:")
         print(f"  tensorboard --logdir {where}")
         model = shlex.quote(str(folder / "model.pt"))
-        print(f"  torchpds denoise {source} --model {model} --out fit.csv --plot fit.png")
+        outputs = "--out fit.csv --plot fit.png"
+        if settings["task"] == "images":
+            source, outputs = "PHOTO.png", "--out CLEAN.png"
+        print(f"  torchpds denoise {source} --model {model} {outputs}")
+
+
+def _defaults(task: str) -> dict[str, Any]:
+    return {"task": task, "seed": 0} | (IMAGES if task == "images" else SIGNALS)
+
+
+def _refuse_unused(task: str, given: dict[str, Any]) -> None:
+    others = {*SIGNALS, *COLUMNS, "values", "labels", "scale"} if task == "images" else set(IMAGES)
+    if unused := sorted(others & set(given) - {"iterations"}):
+        raise ValueError(f"--task {task} has no use for the option of {unused[0]}; drop it.")
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands each step's memory back to the system, and faulting it in again is slow."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, library = -1, -3, ctypes.CDLL(None)
+        library.mallopt(trim_threshold, 2**30)
+        library.mallopt(mmap_threshold, 2**25)
 
 
 def _device(name: str) -> torch.device:
@@ -140,6 +170,8 @@ def _build(settings: dict[str, Any]) -> tuple[tasks.Task, int]:
             "--task breakpoints needs --data and --labels, and no other takes --labels."
         )
     torch.manual_seed(seed)
+    if kind == "images":
+        return _build_images(settings)
     shape = {name: settings[name] for name in ("mu", "nu", "iterations", "agents", "graph")}
     # Steps for each iteration would learn the noise of one file by heart.
     varying = kind == "solve" or "data" not in settings
@@ -152,7 +184,8 @@ def _build(settings: dict[str, Any]) -> tuple[tasks.Task, int]:
     from ..cgh import labels, learning
 
     values = settings["values"].split("\n") if "values" in settings else ()
-    profiles = cgh.read(settings["data"], values, **{role: settings.get(role) for role in COLUMNS})
+    names = {role: settings.get(role) for role in COLUMNS}
+    profiles = cgh.read(settings["data"], values, **names)
     chains = profiles.chains
     checksum = zlib.crc32(b"".join(part.tobytes() for part in chains))
     if kind != "breakpoints":
@@ -161,3 +194,20 @@ def _build(settings: dict[str, Any]) -> tuple[tasks.Task, int]:
     regions = labels.read_labels(settings["labels"], profiles)
     job = learning.Breakpoints(chains, *learning.split(regions, seed), seed)
     return job, zlib.crc32(regions.to_csv().encode(), checksum)
+
+
+def _build_images(settings: dict[str, Any]) -> tuple[tasks.Task, int]:
+    from ..training import images
+
+    if "data" not in settings:
+        raise ValueError("--task images needs --data, with a folder of clean pictures.")
+    if not 0 < settings["noise"] < math.inf:
+        raise ValueError(f"--noise must be positive, such as 25, not {settings['noise']}.")
+    noise, seed = settings["noise"] / 255, settings["seed"]
+    pictures = images.read_folder(settings["data"])
+    depth = {"iterations": settings["iterations"]} if "iterations" in settings else {}
+    if settings["network"] == "tv":
+        model = TotalVariationDenoiser(noise, **depth)
+        return images.Images(model, pictures, noise, seed), images.checksum(pictures)
+    job = images.Filters(FilterDenoiser(noise, **depth), pictures, noise, seed)
+    return job, images.checksum(pictures)

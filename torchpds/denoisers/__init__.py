@@ -1,6 +1,7 @@
 """Ready-made denoisers: tensor in, tensor out."""
 
+from .filters import FilterDenoiser
 from .fused_lasso import FusedLassoDenoiser
 from .total_variation import TotalVariationDenoiser
 
-__all__ = ["FusedLassoDenoiser", "TotalVariationDenoiser"]
+__all__ = ["FilterDenoiser", "FusedLassoDenoiser", "TotalVariationDenoiser"]

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import Scalar, floating
+from .._checks import Scalar, floating, refuse_tracing
 from .._tensors import per_sample, rows, tensor
 from ..driver import check_problem, check_start
 from ..iteration import Iterate, State, iterate, relocate, start
 from ..problem import Problem
-from ..solving.implicit import refuse_tracing
-from ..solving.solution import column, residual
+from ..solving.evidence import residual_ahead
+from ..solving.metric import column
 from ..steps import Steps, shape_steps
 from .network import Network
 from .spread import Held, Spread, Term, collect
@@ -161,16 +161,19 @@ class Joint(Problem):
         return Iterate(nodes, (), state, duals)  # type: ignore[arg-type]
 
     @torch.no_grad()
-    def gap(self, steps: Steps, before: State, after: State, lipschitz: Tensor) -> Tensor:
-        """The residual of an iteration, from two numbers a sample on each rank."""
-        scales = [1.0] * len(after.z) + [column(steps.gamma / eta, self.x0) for eta in steps.eta]
-        squares = self.x0.new_zeros(2, len(self.x0), 1, dtype=torch.float64)
-        for old, new, scale in zip(before.z + before.w, after.z + after.w, scales):
-            if new is not None:
-                parts = torch.stack([rows(new - old), rows(new)]).double()
-                squares += scale * parts.square().sum(2, keepdim=True)
-        move, size = self.wire.total(squares).sqrt().to(self.x0)
-        return residual(move, size, self.network.scheme, steps, lipschitz)
+    def gap(self, steps: Steps, before: State, after: State, tol: float) -> Tensor:
+        """The residual of an iteration, from a few numbers a sample on each rank."""
+        scales: list[Scalar] = [1.0] * len(after.z)
+        scales += [column(steps.gamma / eta, self.x0).sqrt() for eta in steps.eta]
+
+        def parts(state: State) -> list[Tensor]:
+            own = [scale * rows(v) for v, scale in zip(state.z + state.w, scales) if v is not None]
+            return own or [rows(self.x0)[:, :0]]
+
+        def advance(state: State) -> State:
+            return self.advance(steps, state)[0]
+
+        return residual_ahead(before, after, advance, tol, parts, self.wire.total)
 
     def _collect(self, values: Sequence[Any], ranks: Sequence[int]) -> tuple[Any, ...]:
         return tuple(collect(v, rank, self.network, self.wire) for v, rank in zip(values, ranks))

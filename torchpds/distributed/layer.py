@@ -73,5 +73,5 @@ class DistributedPDS(UnrolledPDS):
         for _ in range(iterations):
             before, (state, last) = state, joint.advance(steps, state)
         with torch.no_grad():
-            gap = joint.gap(steps, before, state, joint.constants(x0)[0]) if measure else None
+            gap = joint.gap(steps, before, state, TOLERANCE) if measure else None
         return joint.finish(last, state), gap

@@ -49,8 +49,7 @@ def solve(
         joint = Joint(problem, network, x0, options | {"use of a checkpoint": bool(checkpoint)})
         if steps is None:  # a small γ leaves room for the ηₖ
             layer.reset_parameters(gamma=0.05 if joint.composites and joint.fields else 0.6)
-        schedule, (lipschitz, _) = layer._schedule(x0, joint), joint.constants(x0)
-        shared = joint.share(schedule[0])
+        shared = joint.share(layer._schedule(x0, joint)[0])
         saved = Checkpoints(checkpoint, joint)
         done, kept = saved.latest()
         after = joint.begin(shared, state if kept is None else kept)
@@ -58,7 +57,7 @@ def solve(
         while True:
             before, (after, last), done = after, joint.advance(shared, after), done + 1
             if done % every == 0 or done >= limit:
-                gap = joint.gap(shared, before, after, lipschitz)
+                gap = joint.gap(shared, before, after, tol)
                 running = (gap > tol) & gap.isfinite()
                 saved.save(done - 1, before)
                 if done >= limit or not running.any():
@@ -67,7 +66,7 @@ def solve(
                 after = _choose(running, after, before)
 
     last, iterations, gap = full_precision(run, x0, "x0")
-    return warn_if_unsolved(make_solution(last, iterations, gap, tol, x0), gap)
+    return warn_if_unsolved(make_solution(last, iterations, gap, tol, x0))
 
 
 def _choose(samples: Tensor, chosen: State, other: State) -> State:

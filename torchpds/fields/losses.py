@@ -4,29 +4,19 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import Scalar, operand, require
-from .._holder import Holder, register_value
-from .._tensors import broadcastable, keeping_dtype, rows, squared, tensor, widened
+from .._data_term import DataTerm
+from .._tensors import keeping_dtype, rows, squared, tensor, widened
 from .._weights import Weight
-from ..linear import Linear, Matrix
+from ..linear import Linear
 from ..linear import base as linear
 from ..prox.elementwise import shrink
 
 
-class _Loss(Holder):
+class _Loss(DataTerm):
     """A subclass gives the loss, its slope, and a bound on its curvature."""
 
-    cocoercive = supports_complex = True
+    cocoercive = True
     curvature = 1.0
-    target: Scalar
-
-    def __init__(
-        self, target: Scalar, operator: Linear | Tensor | None = None, weight: Scalar | None = None
-    ) -> None:
-        super().__init__()
-        register_value(self, "target", target, self.supports_complex)
-        operator = Matrix(operator) if isinstance(operator, Tensor) else operator
-        self.operator = None if operator is None else linear.operator(operator, "operator")
-        self.weight = None if weight is None else Weight(weight)
 
     def forward(self, x: Tensor) -> Tensor:
         return keeping_dtype(self._gradient, operand(x, "x", self), "x")
@@ -42,17 +32,11 @@ class _Loss(Holder):
         bound = tensor(self.curvature * linear.largest(weight, prediction), x)
         return bound if self.operator is None else bound * self.operator.norm(x) ** 2
 
-    def _arguments(self, x: Tensor) -> tuple[Tensor, Scalar, Scalar]:
-        prediction = x if self.operator is None else operand(self.operator(x), "A x", self)
-        target = broadcastable(self.target, "target", prediction)
-        if self.weight is None:
-            return prediction, target, 1.0
-        weight = self.weight(prediction)
-        if isinstance(target, Tensor):  # under a weight of 0, a NaN is a missing value
-            target = torch.where(
-                tensor(weight, x) == 0, torch.where(target.isfinite(), target, 0), target
-            )
-        return prediction, target, weight
+    def _factor(self, x: Tensor) -> Linear:
+        """An F such that F*F bounds the Hessian everywhere."""
+        weight = tensor(self._arguments(x)[2], x)
+        rows = linear.Diagonal((self.curvature * weight).sqrt())
+        return rows if self.operator is None else linear.Compose(rows, self.operator)
 
     def _gradient(self, x: Tensor) -> Tensor:
         prediction, target, weight = self._arguments(x)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._checks import Scalar, exporting_to_onnx, floating, one_of
+from .._checks import Scalar, exporting_to_onnx, floating, one_of, tracing
 from .._holder import register_value
 from .._spectral import spectral_norm
 from .._tensors import in_float64, root
@@ -125,10 +125,33 @@ def _check_channels(x: Tensor, kernel: Tensor, axis: int) -> None:
 
 
 def _zero_padded(x: Tensor, kernel: Tensor, margins: list[tuple[int, int]]) -> Tensor:
+    if x.is_cpu and x.ndim == 4 and not tracing() and x.numel() and _is_filter_bank(kernel):
+        return _by_products(x, kernel, margins)
     convolve = (torch.conv1d, torch.conv2d, torch.conv3d)[x.ndim - 3]
     if all(before == after for before, after in margins):
         return convolve(x, kernel, padding=[before for before, _ in margins])
     return convolve(nn.functional.pad(x, [side for pair in margins[::-1] for side in pair]), kernel)
+
+
+def _is_filter_bank(kernel: Tensor) -> bool:
+    """Whether it joins one channel and many, of which there are about as many as taps."""
+    fewer, more = sorted(kernel.shape[:2])
+    return fewer == 1 and more >= max(8, math.prod(kernel.shape[2:]) / 2)
+
+
+def _by_products(x: Tensor, kernel: Tensor, margins: list[tuple[int, int]]) -> Tensor:
+    """A filter bank as a matrix product, since the CPU's convolutions pad one channel to eight."""
+    (top, bottom), (left, right) = margins
+    batch, (rows, columns) = x.shape[0], _sizes(kernel)
+    height, width = x.shape[2] + top + bottom - rows + 1, x.shape[3] + left + right - columns + 1
+    if kernel.shape[1] == 1:
+        padded = nn.functional.pad(x, [left, right, top, bottom])
+        patches = padded.unfold(2, height, 1).unfold(3, width, 1).reshape(batch, rows * columns, -1)
+        return kernel.flatten(1).expand(batch, -1, -1).bmm(patches).unflatten(2, (height, width))
+    shares = kernel[0].flip(1, 2).flatten(1).T.expand(batch, -1, -1).bmm(x.flatten(2))
+    whole = (x.shape[2] + rows - 1, x.shape[3] + columns - 1)
+    sums = nn.functional.fold(shares, whole, (rows, columns))
+    return sums.narrow(2, rows - 1 - top, height).narrow(3, columns - 1 - left, width)
 
 
 def _largest_power(kernel: Tensor, grid: Sequence[int]) -> Tensor:

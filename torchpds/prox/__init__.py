@@ -1,15 +1,20 @@
 """Resolvents. `X(...)(v, step)` is the resolvent of step·A at v, and `.value(x)` the penalty."""
 
+from .affine import Affine
 from .base import Prox, Resolvent
 from .calculus import Blocks, Conjugate, Scale, Shift
 from .chain import FusedLasso, TotalVariation
-from .elementwise import L1, ElasticNet, Hinge, Huber, SquaredL2
+from .elementwise import L1, ElasticNet, Hinge, Huber, Linear, SquaredL2
+from .least_squares import LeastSquares
+from .likelihoods import Pinball, Poisson
 from .matrices import MonotoneLinear, Nuclear
 from .norms import L21, L2Norm
-from .sets import Affine, Box, HalfSpace, L1Ball, L2Ball, LinfBall, Nonnegative, Simplex
+from .sets import Box, HalfSpace, L1Ball, L2Ball, LinfBall, Nonnegative, Simplex
+from .spline import Spline
 
 __all__ = [
     "L1", "L21", "Affine", "Blocks", "Box", "Conjugate", "ElasticNet", "FusedLasso", "HalfSpace",
-    "Hinge", "Huber", "L1Ball", "L2Ball", "L2Norm", "LinfBall", "MonotoneLinear", "Nonnegative",
-    "Nuclear", "Prox", "Resolvent", "Scale", "Shift", "Simplex", "SquaredL2", "TotalVariation",
+    "Hinge", "Huber", "L1Ball", "L2Ball", "L2Norm", "LeastSquares", "Linear", "LinfBall",
+    "MonotoneLinear", "Nonnegative", "Nuclear", "Pinball", "Poisson", "Prox", "Resolvent", "Scale",
+    "Shift", "Simplex", "Spline", "SquaredL2", "TotalVariation",
 ]  # fmt: skip

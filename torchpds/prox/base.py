@@ -14,10 +14,12 @@ class Prox(Holder):
     """The resolvent (I + step·A)⁻¹, which for A = ∂f is argminₓ step·f(x) + ½‖x − v‖².
 
     A subclass writes `resolve`, and `penalty` if there is an f. Both get single or double
-    precision. It sets `supports_complex = True` if they are right for complex tensors too.
+    precision. It sets `supports_complex = True` if they are right for complex tensors too, and
+    `separable = True` if it treats each entry alone and takes a step for each, which lets `solve`
+    rescale the entries.
     """
 
-    supports_complex = False
+    supports_complex = separable = False
 
     def forward(self, v: Tensor, step: Scalar = 1.0) -> Tensor:
         """The resolvent at v. `step` is a number, or a tensor that broadcasts against v."""

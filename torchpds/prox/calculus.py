@@ -17,10 +17,17 @@ def _resolvent(inner: object) -> Prox:
     return inner
 
 
-class Shift(Prox):
-    """f(x − offset), for the f of `inner`."""
-
+class _Wrapper(Prox):
     supports_complex = True
+    inner: Prox
+
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        return self.inner.separable
+
+
+class Shift(_Wrapper):
+    """f(x − offset), for the f of `inner`."""
 
     offset: Scalar
 
@@ -37,10 +44,8 @@ class Shift(Prox):
         return self.inner.value(x - broadcastable(self.offset, "offset", x))
 
 
-class Scale(Weighted):
+class Scale(Weighted, _Wrapper):
     """weight·f(x), for the f of `inner`, with one weight or one a sample."""
-
-    supports_complex = True
 
     def __init__(self, inner: Prox, weight: Scalar, learn: bool = False) -> None:
         super().__init__(weight, learn)
@@ -54,13 +59,11 @@ class Scale(Weighted):
         return self.strength(value) * value
 
 
-class Conjugate(Prox):
+class Conjugate(_Wrapper):
     """f*(x) = sup ⟨x, u⟩ − f(u), by Moreau's identity: v − step·inner(v/step, 1/step).
 
     The step must be positive. A resolvent does not give f* itself, so there is no `.value`.
     """
-
-    supports_complex = True
 
     def __init__(self, inner: Prox) -> None:
         super().__init__()
@@ -84,6 +87,10 @@ class Blocks(Prox):
         self.blocks = nn.ModuleList([_resolvent(block) for block in blocks])
         self.sizes, self.dim = [count(size, "sizes") for size in sizes], dim
 
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        return all(block.separable for block in self.blocks)
+
     def _split(self, x: Tensor) -> list[tuple[Prox, Tensor]]:
         if not 0 < abs(self.dim) < x.ndim or x.shape[self.dim] != sum(self.sizes):
             raise ValueError(
@@ -94,7 +101,11 @@ class Blocks(Prox):
         return [(_resolvent(block), part) for block, part in zip(self.blocks, parts)]
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        return torch.cat([block(part, step) for block, part in self._split(v)], self.dim)
+        parts, steps = self._split(v), [step] * len(self.sizes)
+        axis = self.dim % v.ndim - v.ndim
+        if isinstance(step, Tensor) and step.ndim >= -axis and step.shape[axis] > 1:
+            steps = list(step.split(self.sizes, axis))
+        return torch.cat([block(part, own) for (block, part), own in zip(parts, steps)], self.dim)
 
     def penalty(self, x: Tensor) -> Tensor:
         return torch.stack([block.value(part) for block, part in self._split(x)], 1)

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from .._checks import Scalar, tracing, transformed
-from .._tensors import squared, tensor
+from .._holder import register_value
+from .._tensors import broadcastable, squared, tensor
 from .._weights import Weight
 from .base import Prox, Weighted
 
@@ -28,7 +29,7 @@ def shrink_length(v: Tensor, length: Tensor, threshold: Scalar) -> Tensor:
 class L1(Weighted):
     """f(x) = Σ weight·|x|."""
 
-    supports_complex = True
+    supports_complex = separable = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         return shrink(v, step * self.strength(v))
@@ -40,7 +41,7 @@ class L1(Weighted):
 class SquaredL2(Weighted):
     """f(x) = ½ Σ weight·x²."""
 
-    supports_complex = True
+    supports_complex = separable = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         return v / (1 + step * self.strength(v))
@@ -52,7 +53,7 @@ class SquaredL2(Weighted):
 class ElasticNet(Prox):
     """f(x) = Σ l1·|x| + ½ Σ l2·x²."""
 
-    supports_complex = True
+    supports_complex = separable = True
 
     def __init__(self, l1: Scalar = 1.0, l2: Scalar = 1.0, learn: bool = False) -> None:
         super().__init__()
@@ -68,7 +69,7 @@ class ElasticNet(Prox):
 class Huber(Weighted):
     """f(x) = Σ weight·h(x), with h(x) = x²/2 for |x| ≤ delta, and delta·(|x| − delta/2) beyond."""
 
-    supports_complex = True
+    supports_complex = separable = True
 
     def __init__(self, weight: Scalar = 1.0, delta: Scalar = 1.0, learn: bool = False) -> None:
         super().__init__(weight, learn)
@@ -86,9 +87,28 @@ class Huber(Weighted):
 class Hinge(Weighted):
     """f(x) = Σ weight·max(0, 1 − x). Put the labels in the linear operator."""
 
+    separable = True
+
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         raised = v + step * self.strength(v)
         return torch.where(v > 1, v, torch.where(raised > 1, 1, raised))
 
     def penalty(self, x: Tensor) -> Tensor:
         return self.strength(x) * (1 - x).relu()
+
+
+class Linear(Prox):
+    """f(x) = Σ coefficients·x, as in the objective of a linear program."""
+
+    separable = True
+    coefficients: Scalar
+
+    def __init__(self, coefficients: Scalar) -> None:
+        super().__init__()
+        register_value(self, "coefficients", coefficients)
+
+    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
+        return v - step * broadcastable(self.coefficients, "coefficients", v)
+
+    def penalty(self, x: Tensor) -> Tensor:
+        return broadcastable(self.coefficients, "coefficients", x) * x

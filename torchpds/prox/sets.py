@@ -1,6 +1,7 @@
 """Projections: f is 0 on a convex set and infinite off it, so the step does not matter."""
 
 import math
+from importlib import import_module
 
 import torch
 from torch import Tensor
@@ -9,7 +10,6 @@ from .._checks import Scalar, floating, require
 from .._holder import register_value
 from .._tensors import broadcastable, root, rows, squared, tensor
 from .._weights import Weight
-from ..linear.matrices import multiply
 from .base import Prox, total
 from .elementwise import shrink
 
@@ -30,6 +30,7 @@ class _Sized(_Set):
 class Box(_Set):
     """The set lower ≤ x ≤ upper. Either bound may be infinite."""
 
+    separable = True
     lower: Scalar
     upper: Scalar
 
@@ -59,7 +60,7 @@ class Nonnegative(Box):
 class LinfBall(_Sized):
     """The set |x| ≤ radius, entry by entry."""
 
-    supports_complex = True
+    supports_complex = separable = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         radius = self.radius(v)
@@ -113,26 +114,6 @@ class HalfSpace(_Set):
         return v - excess / (squares + (squares == 0)) * normal
 
 
-class Affine(_Set):
-    """The set matrix·x = target, along the last axis. Dependent rows are fine."""
-
-    supports_complex = True
-
-    matrix: Tensor
-    target: Scalar
-
-    def __init__(self, matrix: Tensor, target: Scalar = 0.0) -> None:
-        super().__init__()
-        register_value(self, "matrix", floating(matrix, "matrix"))
-        register_value(self, "target", target)
-
-    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        matrix = self.matrix.to(v)
-        image = multiply(matrix, v)
-        inverse = torch.linalg.pinv(matrix.nan_to_num(0, 0, 0))
-        return v - multiply(inverse, image - broadcastable(self.target, "target", image))
-
-
 def _clip(v: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
     """Unlike clamp, it has the right gradients where the bounds meet."""
     clipped = torch.where(v < lower, lower, torch.where(v >= upper, upper, v))
@@ -148,3 +129,10 @@ def _onto_simplex(v: Tensor, radius: Scalar) -> Tensor:
     support = (v >= level).to(v.dtype)
     projected = support * (v - (total(support * v) - radius) / total(support))
     return projected - projected.detach().clamp_max(0)
+
+
+def __getattr__(name: str) -> type:
+    """Pickles of release 0.1.0 look for Affine here."""
+    if name != "Affine":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module(".affine", __package__).Affine

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .solution import length
+from .._tensors import in_float64
+from .metric import length
 
 MEMORY = 20
 
@@ -19,8 +20,8 @@ class Anderson:
         batch, size = like.shape
         self.moves = like.new_zeros(batch, MEMORY, size)  # differences between successive moves
         self.images = like.new_zeros(batch, MEMORY, size)  # and between successive images
-        self.gram = like.new_zeros(batch, MEMORY, MEMORY, dtype=torch.float64)
-        self.reach = like.new_zeros(batch, MEMORY, dtype=torch.float64)
+        self.gram = in_float64(like.new_zeros(batch, MEMORY, MEMORY), like)
+        self.reach = in_float64(like.new_zeros(batch, MEMORY), like)
         self.move, self.image = torch.zeros_like(like), torch.zeros_like(like)
         self.best = like.new_full((batch, 1), torch.inf)
         self.plain = torch.ones_like(self.best, dtype=torch.bool)
@@ -35,7 +36,7 @@ class Anderson:
     def _clear(self, samples: Tensor) -> None:
         if samples.any():
             for history in (self.moves, self.images, self.gram, self.reach):
-                history[samples[:, 0]] = 0
+                history[samples[:, 0].to(history.device)] = 0
 
     def propose(self, point: Tensor, image: Tensor) -> Tensor:
         move = image - point
@@ -52,12 +53,12 @@ class Anderson:
         self.image = torch.where(accepted, image, self.image)
         self.best, self.plain = torch.where(accepted, size, self.best), ~accepted
 
-        products = (torch.stack([self.moves[:, slot], self.move], 1) @ self.moves.mT).double()
+        products = in_float64(
+            torch.stack([self.moves[:, slot], self.move], 1) @ self.moves.mT, move
+        )
         self.gram[:, slot], self.gram[:, :, slot] = products[:, 0], products[:, 0]
         # Where moves barely change, as when the iterates drift, the ridge bounds the leap.
         self.reach[:, slot] = torch.linalg.vector_norm(self.images[:, slot], dim=1).square()
-        ridge = torch.diag_embed(1e-8 * self.reach + 100 * torch.finfo(point.dtype).eps)
+        ridge = torch.diag_embed(torch.finfo(point.dtype).eps * (self.reach + 100))
         mixture = torch.linalg.solve_ex(self.gram + ridge, products[:, 1]).result
-        return (
-            self.image - (mixture.nan_to_num(0, 0, 0).to(point.dtype)[:, None] @ self.images)[:, 0]
-        )
+        return self.image - (mixture.nan_to_num(0, 0, 0).to(point)[:, None] @ self.images)[:, 0]

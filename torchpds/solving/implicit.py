@@ -1,30 +1,39 @@
 """Gradients of a fixed point, by the implicit function theorem."""
 
+import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 
+from .._checks import UNROLL_INSTEAD as REMEDY
+from .._checks import ConvergenceWarning
 from .._tensors import full_precision
-from .._torch_internals import has_values, in_vmap
+from .._torch_internals import has_values
 from ..iteration import Iterate, State, iterate
 from ..problem import Problem
 from ..schemes import Scheme
 from ..steps import Steps
 from .anderson import Anderson
-from .solution import Metric, length
+from .evidence import Judge, View, window_after
+from .metric import Metric, length
 
-ADJOINT_ITERATIONS = 20_000
-REMEDY = 'use UnrolledPDS with gradient="unrolled" or "checkpoint"'
-
-
-class ConvergenceWarning(RuntimeWarning):
-    """A result, or its gradient, is not as accurate as was asked for."""
+LOOSER = 10  # than the solution's tolerance, since gradients inherit its error anyway
+FAR = 1e-3  # the residual above which a layer's output is no fixed point
 
 
-def differentiate_at(problem: Problem, scheme: Scheme, steps: Steps, state: State) -> Iterate:
+class Accuracy(NamedTuple):
+    """How far the backward pass goes."""
+
+    tol: float = 1e-6
+    max_iterations: int = 20_000
+
+
+def differentiate_at(
+    problem: Problem, scheme: Scheme, steps: Steps, state: State, accuracy: Accuracy
+) -> Iterate:
     """One iteration from a fixed point, which gradients treat as a function of the problem."""
 
     def constant(value: Any) -> Any:
@@ -38,20 +47,14 @@ def differentiate_at(problem: Problem, scheme: Scheme, steps: Steps, state: Stat
         return metric.flatten(iterate(problem, scheme, steps, metric.unflatten(flat)).state)
 
     point = metric.flatten(state).detach()
-    point = _FixedPoint.apply(advance(point), point, advance)
+    primal = sum(metric.sizes[: len(state.z)])
+    solver = functools.partial(_solve_adjoint, advance=advance, primal=primal, accuracy=accuracy)
+    point = _FixedPoint.apply(advance(point), point, solver)
     return iterate(problem, scheme, steps, metric.unflatten(point))
 
 
-def refuse_tracing(what: str) -> None:
-    """Loops that stop on the data cannot be traced. Without fullgraph, they run eagerly."""
-    if torch.compiler.is_compiling():
-        raise NotImplementedError(f"{what} stops on the data, so it has no one graph; {REMEDY}.")
-    if in_vmap():
-        raise NotImplementedError(f"{what} does not support vmap; use the batch axis, or {REMEDY}.")
-
-
 def warn_if_far(residual: Tensor) -> None:
-    if has_values(residual) and (residual > 1e-3).any():
+    if has_values(residual) and (residual > FAR).any():
         warnings.warn(
             'gradient="implicit" assumes a fixed point, but the residual is above 1e-3; raise '
             'iterations, or use gradient="checkpoint".',
@@ -64,17 +67,17 @@ class _FixedPoint(torch.autograd.Function):
     """Returns the point, and hands its image the v with v = g + Jᵀv, for a gradient g."""
 
     @staticmethod
-    def forward(image: Tensor, point: Tensor, advance: Callable[[Tensor], Tensor]) -> Tensor:
+    def forward(image: Tensor, point: Tensor, solver: Any) -> Tensor:
         return point.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.save_for_backward(*inputs[:2])
-        ctx.advance = inputs[2]
+        ctx.solver = inputs[2]
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Adjoint.apply(gradient, *ctx.saved_tensors, ctx.advance), None, None
+        return _Adjoint.apply(gradient, *ctx.saved_tensors, ctx.solver), None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> NoReturn:
@@ -85,10 +88,10 @@ class _Adjoint(torch.autograd.Function):
     """Solves for v. It takes the image only so that a second derivative arrives here, and fails."""
 
     @staticmethod
-    def forward(gradient: Tensor, image: Tensor, point: Tensor, advance: Any) -> Tensor:
+    def forward(gradient: Tensor, image: Tensor, point: Tensor, solver: Any) -> Tensor:
         if not has_values(gradient):
             return gradient.clone()
-        return full_precision(_solve_adjoint, gradient, "gradient", point, advance)
+        return full_precision(solver, gradient, "gradient", point)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -103,25 +106,41 @@ class _Adjoint(torch.autograd.Function):
         raise NotImplementedError(f"Implicit gradients do not support vmap or jacrev; {REMEDY}.")
 
 
-def _solve_adjoint(gradient: Tensor, point: Tensor, advance: Callable[[Tensor], Tensor]) -> Tensor:
-    """J is averaged, so this converges even where the duals are not unique and I − J singular."""
+def _solve_adjoint(
+    gradient: Tensor,
+    point: Tensor,
+    advance: Callable[[Tensor], Tensor],
+    primal: int,
+    accuracy: Accuracy,
+) -> Tensor:
+    """J is averaged, so this converges even where the duals are not unique and I − J singular.
+
+    There v can creep along the duals long after the gradients have settled. So it is judged by its
+    first `primal` columns, which belong to z.
+    """
     with torch.enable_grad():
         point = point.detach().requires_grad_()
         image = advance(point)
-    eps, target = torch.finfo(gradient.dtype).eps, length(gradient)
     adjoint = result = gradient
-    anderson, done = Anderson(gradient), torch.zeros_like(target, dtype=torch.bool)
-    for _ in range(ADJOINT_ITERATIONS):
+    anderson, done = Anderson(gradient), torch.zeros_like(gradient[:, :1], dtype=torch.bool)
+    judge, next_look = Judge(LOOSER * accuracy.tol, torch.finfo(gradient.dtype).eps, gradient), 1
+    floor = length(gradient).clamp_min(torch.finfo(gradient.dtype).tiny)
+    for iteration in range(1, accuracy.max_iterations + 1):
         mapped = gradient + torch.autograd.grad(image, point, adjoint, retain_graph=True)[0]
-        result = torch.where(done, result, mapped)
-        done |= ~(length(mapped - adjoint) > 1e-9 * target + 4 * eps * length(mapped))
-        if done.all():
-            return result
         adjoint = anderson.propose(adjoint, mapped)
-    warnings.warn(
-        f"The implicit gradient did not converge; the solution may not be unique, or not be "
-        f"accurate enough. Lower tol, or {REMEDY}.",
-        ConvergenceWarning,
-        stacklevel=2,
-    )
+        if iteration in (next_look, accuracy.max_iterations):
+            next_look, v = iteration + window_after(iteration), anderson.image
+            view = View(v[:, :primal], torch.maximum(length(v[:, :primal]), floor))
+            residual, converged = judge.look(iteration, anderson.best, length(v), [view])
+            result = torch.where(done, result, v)
+            done = done | converged | residual.isnan()
+            if done.all():
+                return result
+    if not (done | (residual <= judge.tol)).all():
+        warnings.warn(
+            f"The implicit gradient did not converge in {iteration} iterations; the solution may "
+            f"not be unique. Raise max_iterations, or {REMEDY}.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
     return result

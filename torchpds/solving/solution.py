@@ -1,15 +1,11 @@
-"""A result, and the measure of how far it is from a fixed point."""
+"""A result, and why it is what it is."""
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from .._checks import Scalar
-from .._tensors import matched, rows, tensor
+from .._tensors import matched
 from ..iteration import Iterate, State
-from ..schemes import Scheme
-from ..steps import Steps
 
 
 class Solution(NamedTuple):
@@ -21,7 +17,8 @@ class Solution(NamedTuple):
         iterations: how many were run.
         nodes: every node's value.
         duals: for each composite, the estimate of its dual variable, in Bₖ(Lₖx).
-        residual: for each sample, the last move of the state relative to the problem's scale.
+        residual: for each sample, the last move relative to the spread of the values, or a tenth of
+            the forecast of the distance still to come, if that is larger.
         converged: for each sample, whether the residual is within the tolerance.
     """
 
@@ -32,6 +29,28 @@ class Solution(NamedTuple):
     duals: tuple[Tensor, ...]
     residual: Tensor
     converged: Tensor
+
+    @property
+    def status(self) -> tuple[str, ...]:
+        """Why each sample stopped: "converged", "max_iterations" or "non-finite".
+
+        `solve` may also say "infeasible" or "unbounded".
+        """
+        pairs = zip(self.converged.tolist(), self.residual.isnan().tolist())
+        return tuple(
+            "converged" if converged else "non-finite" if broken else "max_iterations"
+            for converged, broken in pairs
+        )
+
+
+class Diagnosed(Solution):
+    """A solution of `solve` in which some sample has none. It is still a tuple of seven."""
+
+    verdicts: dict[int, str] = {}
+
+    @property
+    def status(self) -> tuple[str, ...]:
+        return tuple(self.verdicts.get(i, usual) for i, usual in enumerate(super().status))
 
 
 def make_solution(
@@ -50,49 +69,3 @@ def make_solution(
     return Solution(
         nodes[-1], state, iterations, nodes, duals, matched(residual, like), residual <= tol
     )
-
-
-class Metric:
-    """Lays a state out as one row a sample, scaled so that lengths are the paper's.
-
-    That norm is ‖z‖² + γ Σ ‖wₖ‖²/ηₖ, and the iteration is averaged in it.
-    """
-
-    def __init__(self, state: State) -> None:
-        self.m, self.gamma, self.eta = len(state.z), state.gamma, state.eta
-        parts = (*state.z, *state.w)
-        self.shapes, self.sizes = [v.shape for v in parts], [rows(v).shape[1] for v in parts]
-        self.scales = [column(self.gamma / eta, parts[0]).sqrt() for eta in self.eta]
-
-    def flatten(self, state: State) -> Tensor:
-        w = [scale * rows(w) for scale, w in zip(self.scales, state.w)]
-        return torch.cat([*(rows(z) for z in state.z), *w], dim=1)
-
-    def unflatten(self, flat: Tensor) -> State:
-        parts = flat.split(self.sizes, dim=1)
-        w = [w / scale for scale, w in zip(self.scales, parts[self.m :])]
-        shaped = [v.reshape(shape) for v, shape in zip([*parts[: self.m], *w], self.shapes)]
-        return State(tuple(shaped[: self.m]), tuple(shaped[self.m :]), self.gamma, self.eta)
-
-
-def column(value: Scalar, like: Tensor) -> Tensor:
-    """One value, or one a sample, as a constant column."""
-    return tensor(value, like).detach().reshape(-1, 1)
-
-
-def length(flat: Tensor) -> Tensor:
-    """The norm of each row, summed in float64 so that squares cannot overflow."""
-    return torch.linalg.vector_norm(flat, dim=1, keepdim=True, dtype=torch.float64).to(flat.dtype)
-
-
-def residual(move: Tensor, size: Tensor, scheme: Scheme, steps: Steps, lipschitz: Tensor) -> Tensor:
-    """The length of a move over the size of the state, for each sample.
-
-    A short step makes a short move however far the solution is, so the ratio is divided by λ,
-    and by γ·max(ℓ)/‖c‖² where that is below 1. What rounding alone can cause does not count.
-    """
-    steepest = torch.nn.functional.pad(lipschitz.detach(), (0, 1)).amax(-1, keepdim=True).to(move)
-    pace = column(steps.gamma, move) * steepest / sum(c * c for c in scheme._rows.c)
-    pace = torch.where(pace > 0, pace.clamp_max(1), 1) * column(steps.relaxation, move)
-    precision = torch.finfo(move.dtype)
-    return ((move / size.clamp_min(precision.tiny) - precision.eps).clamp_min(0) / pace)[:, 0]

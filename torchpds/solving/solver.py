@@ -1,23 +1,37 @@
 """Solves a problem to a tolerance."""
 
+import contextlib
 import warnings
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import schemes
-from .._checks import count, nonnegative
-from .._tensors import full_precision
+from .._checks import ConvergenceWarning, count, nonnegative, refuse_tracing, transformed
+from .._tensors import float64_device, full_precision, in_float64, matched, real_dtype
 from .._torch_internals import has_values
-from ..driver import check_problem, check_start, initial_state
-from ..iteration import Iterate, State, iterate, relocate
+from ..driver import check_problem, check_result, check_start, initial_state
+from ..iteration import Iterate, State, iterate, relocate, start
 from ..problem import Problem
 from ..schemes import Scheme
 from ..steps import Steps, check, shape_steps
-from .anderson import Anderson
-from .implicit import ConvergenceWarning, differentiate_at, refuse_tracing
-from .solution import Metric, Solution, length, make_solution, residual
-from .tuning import REVIEWS, Tuner
+from .implicit import Accuracy, differentiate_at
+from .metric import NO_BATCH_AXIS
+from .scaling import Scaled, equilibrate
+from .search import Outcome, Report, Search
+from .solution import Diagnosed, Solution, make_solution
+from .tuning import Tuner
+
+COMPLAINTS = {
+    "infeasible": "{count} are infeasible, as no point meets all their constraints; loosen them",
+    "unbounded": "{count} are unbounded, as their objective falls for ever; add a bound",
+    "non-finite": "{count} turned non-finite; check their data, and your own operators with verify",
+    "max_iterations": "{count} ran out of iterations, with residuals up to {worst:.1e}; raise "
+    "max_iterations or tol, or check that there is a solution",
+}
 
 
 def solve(
@@ -28,39 +42,48 @@ def solve(
     tol: float = 1e-6,
     max_iterations: int = 100_000,
     state: State | None = None,
+    progress: bool | Report = False,
 ) -> Solution:
-    """Iterate from x0, or from `state`, until each sample's residual is within `tol`.
+    """Iterate from x0, or from `state`, until each sample is solved or shown to have no solution.
 
-    With no `scheme` it takes the smallest complete graph that holds the problem, or a ring if a
-    field is not cocoercive. With no `steps` it tunes them for each sample, and accelerates; with
-    `steps` it runs Algorithm 1 as written. Gradients are implicit, at the fixed point.
+    Gradients are implicit, at the fixed point. A sample that is not solved is False in
+    `.converged`, has its reason in `.status`, and causes a ConvergenceWarning.
 
-    A sample that does not converge, or turns non-finite, is False in `.converged`, and causes a
-    ConvergenceWarning.
+    Args:
+        problem: what to solve.
+        x0: where to start, with the batch along axis 0. The result has its dtype.
+        scheme: by default the smallest complete graph that holds the problem, or a ring if a
+            field is not cocoercive.
+        steps: with these it runs Algorithm 1 as written. Without, it rescales the problem, tunes
+            the steps for each sample, accelerates, and works in float64 where it can.
+        tol: the largest residual that counts as converged. The backward pass follows it too.
+        max_iterations: the most iterations, forward and again backward.
+        state: an earlier `solution.state`, to start from.
+        progress: True shows a progress bar. A function is called now and then, with the number of
+            iterations so far and each sample's residual.
     """
     refuse_tracing("solve")
-    tol, limit = float(nonnegative(tol, "tol")), count(max_iterations, "max_iterations")
+    accuracy = Accuracy(float(nonnegative(tol, "tol")), count(max_iterations, "max_iterations"))
     if scheme is None and isinstance(problem, Problem):
         scheme = _fitting_scheme(problem)
-    last, iterations, gap = full_precision(
-        _solve, x0, "x0", problem, scheme, steps, state, tol, limit
-    )
-    return warn_if_unsolved(make_solution(last, iterations, gap, tol, x0), gap)
+    with _reporting(progress, accuracy) as report:
+        solution = full_precision(
+            _solve, x0, "x0", problem, scheme, steps, state, accuracy, report, x0
+        )
+    return warn_if_unsolved(solution)
 
 
-def warn_if_unsolved(solution: Solution, gap: Tensor) -> Solution:
+def warn_if_unsolved(solution: Solution) -> Solution:
     if not solution.converged.all():
-        broken, unmet = int((~gap.isfinite()).sum()), int((~solution.converged).sum())
-        remedy = (
-            f"{broken} turned non-finite; check their data, and the bounds of your own operators"
-            if broken
-            else f"the worst residual is {gap.max():.1e}; raise max_iterations or tol, or check "
-            "that there is a solution"
+        counts = Counter(status for status in solution.status if status != "converged")
+        worst = solution.residual.nan_to_num(0, 0).max()
+        causes = [COMPLAINTS[status].format(count=n, worst=worst) for status, n in counts.items()]
+        warnings.warn(
+            f"{counts.total()} of {len(solution.x)} samples did not converge in "
+            f"{solution.iterations} iterations: {'. '.join(causes)}.",
+            ConvergenceWarning,
+            stacklevel=3,
         )
-        message = (
-            f"{unmet} of {len(gap)} samples did not converge in {solution.iterations} iterations: "
-        )
-        warnings.warn(f"{message}{remedy}.", ConvergenceWarning, stacklevel=3)
     return solution
 
 
@@ -71,68 +94,119 @@ def _fitting_scheme(problem: Problem) -> Scheme:
     return schemes.ring(max(n, 3), r, p, cocoercive=False)
 
 
+@contextlib.contextmanager
+def _reporting(progress: bool | Report, accuracy: Accuracy) -> Iterator[Report]:
+    if callable(progress) or not progress:
+        yield progress or (lambda iteration, residual: None)
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc="solve", unit=" iterations") as bar:
+
+        def report(iteration: int, residual: Tensor) -> None:
+            worst = residual.max() if len(residual) else 0
+            bar.set_postfix_str(f"residual {worst:.1e}, tol {accuracy.tol:g}", refresh=False)
+            bar.update(iteration - bar.n)
+
+        yield report
+
+
 def _solve(
     x0: Tensor,
     problem: Problem,
     scheme: Scheme,
     steps: Steps | None,
     state: State | None,
-    tol: float,
-    limit: int,
-) -> tuple[Iterate, int, Tensor]:
+    accuracy: Accuracy,
+    report: Report,
+    given: Tensor,
+) -> Solution:
     check_problem(problem, scheme)
     check_start(x0)
     if not has_values(x0):
         raise ValueError("solve stops on the data, which x0 does not hold; use UnrolledPDS.")
     with torch.no_grad():
-        lipschitz, norms = problem.constants(x0)
-        tuner = None
+        x, tuner, scaled = x0.detach(), None, Scaled(problem, problem)
+        _check_shapes(problem, scheme, x)
         if steps is None:
-            tuner = Tuner(scheme, lipschitz, norms, x0, state)
+            x = in_float64(x, x) if _works_in_float64(problem, scheme, x) else x
+            scaled = equilibrate(problem, x)
+            tuner = Tuner(scheme, *scaled.problem.constants(x), x, state)
             steps = tuner.steps()
         else:
-            steps = shape_steps(steps, len(problem.composites), x0)
-            check(scheme, steps, lipschitz, norms, x0)
-        state = initial_state(problem, scheme, steps, x0.detach(), state)
-        steps, state, iterations, gap = _converge(
-            problem, scheme, steps, state, tuner, lipschitz, tol, limit
-        )
-    finish = differentiate_at if torch.is_grad_enabled() else iterate
-    return finish(problem, scheme, steps, state), iterations, gap
+            steps = shape_steps(steps, len(problem.composites), x)
+            check(scheme, steps, *problem.constants(x), x)
+        if state is None:
+            state = start(scaled.problem, scheme, steps, scaled.from_user(x))
+        else:
+            state = scaled.state_from_user(initial_state(problem, scheme, steps, x, state), scheme)
+        # A user's function may round to its own precision inside.
+        eps = torch.finfo(real_dtype(x if _is_built_in(problem) else x0)).eps
+        search = Search(scaled, scheme, steps, state, tuner, accuracy.tol, eps)
+        outcome = search.run(accuracy.max_iterations, report)
+    last = scaled.iterate_to_user(_finish(scaled.problem, scheme, outcome, accuracy), scheme)
+    last = last._replace(state=State(*(_cast(part, x0) for part in last.state)))
+    solution = make_solution(last, outcome.iterations, outcome.residual, accuracy.tol, given)
+    if outcome.verdicts:
+        solution = Diagnosed(*solution)
+        solution.verdicts = outcome.verdicts
+    return solution
 
 
-def _converge(
-    problem: Problem,
-    scheme: Scheme,
-    steps: Steps,
-    state: State,
-    tuner: Tuner | None,
-    lipschitz: Tensor,
-    tol: float,
-    limit: int,
-) -> tuple[Steps, State, int, Tensor]:
-    """The state from which the last iteration started. A finished sample stays where it is."""
-    metric = Metric(state)
-    point = metric.flatten(state)
-    anderson = Anderson(point)
-    floor = length(point) * torch.finfo(point.dtype).eps  # for problems whose solution is 0
-    for iterations in range(1, limit + 1):
-        state = metric.unflatten(point)
-        last = iterate(problem, scheme, steps, state)
-        image = metric.flatten(last.state)
-        gap = residual(length(image - point), length(image) + floor, scheme, steps, lipschitz)
-        running = (gap > tol)[:, None] & gap.isfinite()[:, None]
-        if iterations == limit or not running.any():
-            break
-        if tuner is not None:
-            image = anderson.propose(point, image)
-        point = torch.where(running, image, point)
-        if tuner is not None and iterations in REVIEWS:
-            changed = tuner.adapt(state, last, running)
-            if changed.any():
-                steps, accepted = tuner.steps(), torch.where(changed, anderson.image, point)
-                state, _ = relocate(problem, scheme, steps, metric.unflatten(accepted))
-                metric = Metric(state)
-                point = torch.where(changed, metric.flatten(state), point)
-                anderson.forget(changed)
-    return steps, metric.unflatten(point), iterations, gap
+def _finish(problem: Problem, scheme: Scheme, outcome: Outcome, accuracy: Accuracy) -> Iterate:
+    """The last iteration, with the gradients of the fixed point."""
+    with torch.no_grad():
+        last = iterate(problem, scheme, outcome.steps, outcome.state)
+        state, _ = relocate(problem, scheme, outcome.early_steps, outcome.state)
+    if not torch.is_grad_enabled() and not transformed():
+        return last
+    tracked = differentiate_at(problem, scheme, outcome.early_steps, state, accuracy)
+
+    def joined(values: tuple[Tensor, ...], others: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        return tuple(v.detach() + (other - other.detach()) for v, other in zip(values, others))
+
+    nodes, duals = joined(last.nodes, tracked.nodes), joined(last.duals, tracked.duals)
+    return last._replace(nodes=nodes, duals=duals)
+
+
+def _cast(value: Any, like: Tensor) -> Any:
+    if isinstance(value, tuple):
+        return tuple(_cast(item, like) for item in value)
+    return matched(value, like) if isinstance(value, Tensor) else value
+
+
+def _trial(problem: Problem, scheme: Scheme, x: Tensor) -> Tensor:
+    steps = Steps(1.0, (1.0,) * len(problem.composites), 0.5, 0.0)
+    return iterate(problem, scheme, steps, start(problem, scheme, steps, x)).nodes[-1]
+
+
+def _check_shapes(problem: Problem, scheme: Scheme, x0: Tensor) -> None:
+    """A vector is a batch of numbers, unless the operators mix its entries."""
+    x = _trial(problem, scheme, x0)
+    check_result(x, x0)
+    if x0.ndim == 1 and len(x0) > 1:
+        plain = torch.ones_like(x0)
+        for operator in [*(L for _, L in problem.composites), *problem.fields]:
+            before, after = operator(plain), operator(torch.cat([plain[:1], 2 * plain[1:]]))
+            if before.shape[:1] != x0.shape or (before[0] - after[0]).abs().sum() > 0:
+                raise ValueError(NO_BATCH_AXIS)
+
+
+def _works_in_float64(problem: Problem, scheme: Scheme, x0: Tensor) -> bool:
+    """float32 cannot tell a slow direction from rest. A user's own layers may insist on it."""
+    if real_dtype(x0) == torch.float64 or float64_device(x0) != x0.device:
+        return False
+    try:
+        _trial(problem, scheme, in_float64(x0, x0))
+    except (RuntimeError, TypeError, ValueError, AssertionError):
+        return False
+    return True
+
+
+def _is_built_in(problem: Problem) -> bool:
+    terms = [*problem.resolvents, *sum(map(tuple, problem.composites), ()), *problem.fields]
+    if not all(isinstance(term, nn.Module) for term in terms):
+        return False
+    modules = [module for term in terms for module in term.modules()]
+    ours = ("torchpds.", "torch.nn.modules.container")
+    return all(type(m).__module__.startswith(ours) and not hasattr(m, "fn") for m in modules)

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._tensors import rows
+from .._tensors import in_float64, real_rows
 from ..iteration import Iterate, State
 from ..schemes import Scheme
 from ..steps import Steps, from_fractions, unpack
-from .solution import column, length
+from .metric import column, length
 
 ALPHA, RELAXATION, ETA = 0.05, 0.9, 0.99
 # Steps change only after these iterations, so the theorem for constant steps covers the tail.
@@ -35,7 +35,7 @@ class Tuner:
         )
         roomy = (3 * small.gamma > half.gamma).all() and (3 * small.eta > half.eta).all()
         self.alpha = ALPHA if roomy else 0.5
-        self.range = (1e-4, 20.0) if lipschitz.shape[1] else (1e-12, 1e12)
+        self.range = (1e-30, 20.0) if lipschitz.shape[1] else (1e-15, 1e15)
         self.odds = lipschitz.new_full((len(x0), 1), 0.3)  # of γ's fraction of its range
         self.seen: tuple[Tensor, Tensor] | None = None
         if isinstance(state, State) and state.gamma is not None:
@@ -60,12 +60,12 @@ class Tuner:
     def adapt(self, state: State, last: Iterate, running: Tensor) -> Tensor:
         """Review the iteration from `state`. Returns the samples whose steps changed."""
         x, c = last.nodes[0], self.scheme._rows.c
-        primal = torch.cat([rows(c_j * x) for c_j in c], 1)
-        tension = torch.cat([rows(z) for z in state.z], 1) - primal
+        primal = torch.cat([real_rows(c_j * x) for c_j in c], 1)
+        tension = torch.cat([real_rows(z) for z in state.z], 1) - primal
         gamma = column(state.gamma, x)
-        dual = torch.cat([tension / gamma, *(rows(s) for s in last.duals)], 1)
+        dual = torch.cat([tension / gamma, *(real_rows(s) for s in last.duals)], 1)
         scales = [
-            (gamma / column(eta, x)).sqrt().expand_as(rows(s))
+            (gamma / column(eta, x)).sqrt().expand_as(real_rows(s))
             for eta, s in zip(state.eta, last.duals)
         ]
         seen, self.seen = self.seen, (primal, dual)
@@ -73,8 +73,8 @@ class Tuner:
             return torch.zeros_like(running)
         weights = torch.cat([gamma.expand_as(tension), *scales], 1)
         balance = length(primal - seen[0]) / length(weights * (dual - seen[1]))
-        factor = balance.sqrt().nan_to_num(1).clamp(1 / 30, 30)
+        factor = in_float64(balance, x).sqrt().nan_to_num(1).clamp(1 / 30, 30)
         odds = (self.odds * factor).clamp(*self.range)
-        changed = running & ((odds / self.odds).log().abs() > 0.3)
+        changed = running.to(odds.device) & ((odds / self.odds).log().abs() > 0.3)
         self.odds = torch.where(changed, odds, self.odds)
-        return changed
+        return changed.to(x.device)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,6 @@ from .. import _format1, storage
 from .board import LAYOUT
 from .tasks import Task
 
-CHECKPOINT_EVERY = 50
 PICTURES = 3  # after the first
 
 
@@ -39,11 +39,11 @@ def fit(
         def record(step: int) -> None:
             if folder is None:
                 return
-            writer.add_scalar("loss/held_out", _score(task), step)
+            writer.add_scalar(task.score_tag, _score(task), step)
             if (
                 step == 0
                 or step * PICTURES // task.steps
-                > (step - CHECKPOINT_EVERY) * PICTURES // task.steps
+                > (step - task.checkpoint_every) * PICTURES // task.steps
             ):
                 task.log(writer, step)
             writer.flush()
@@ -54,6 +54,9 @@ def fit(
 
         if first == 0:
             record(0)
+            if writer and (example := task.example()) is not None:
+                with warnings.catch_warnings(action="ignore"):  # that sizes are fixed by tracing
+                    writer.add_graph(task.model, example)
         quiet, old = folder is None, settings.get("began_in_format") == 1
         for step in tqdm(
             range(first, task.steps),
@@ -74,7 +77,7 @@ def fit(
                 optimiser.step()
             if writer:
                 writer.add_scalar("loss/train", loss.item(), step + 1)
-            if (step + 1) % CHECKPOINT_EVERY == 0 or step + 1 == task.steps:
+            if (step + 1) % task.checkpoint_every == 0 or step + 1 == task.steps:
                 record(step + 1)
         after = _score(task)
         if writer:

@@ -22,8 +22,10 @@ class Task(nn.Module):
     """
 
     metric: str
+    score_tag = "loss/held_out"
     steps = 400
     learning_rate = 0.1
+    checkpoint_every = 50
     model: Any
 
     def forward(self, step: int, share: slice) -> Tensor:
@@ -35,6 +37,10 @@ class Task(nn.Module):
 
     def log(self, writer: Any, step: int) -> None:
         raise NotImplementedError
+
+    def example(self) -> Tensor | None:
+        """An input to draw the model's graph with, if it has one graph."""
+        return None
 
     @property
     def device(self) -> torch.device:
@@ -62,6 +68,9 @@ class Simulated(Task):
 
     def score(self) -> float:
         return self.losses(*(part.to(self.device) for part in self.draw(HELD_OUT, 2))).mean().item()
+
+    def example(self) -> Tensor:
+        return simulate(1, WINDOW)[0].to(self.device)
 
     def log(self, writer: Any, step: int) -> None:
         noisy, clean = simulate(1, WINDOW, (self.seed, 3))

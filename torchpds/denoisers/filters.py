@@ -1,0 +1,145 @@
+"""A small learned image denoiser, whose every iteration is admissible."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import fields, linear, prox, schemes
+from .._checks import count, floating, nonnegative
+from .._holder import Holder
+from .._tensors import keeping_dtype, matched, squared
+from ..layer import UnrolledPDS
+from ..problem import Problem
+from .base import Denoiser, Fractions
+
+SIZE = 5  # of a filter, in pixels
+FILTERS = SIZE * SIZE - 1  # which span the patches of mean zero
+WIDTH = 24  # of the hidden layers that choose the weights
+BORDER = 8  # pixels, mirrored round an image
+
+
+class FilterDenoiser(Denoiser):
+    """Removes Gaussian noise from images (batch, channels, height, width) in [0, 1], once trained.
+
+    Iteration t takes a step on ½‖x − image‖² + Σ weight·|Lₜx|. Lₜ holds 24 learned 5 × 5 filters.
+    The weight, one for each filter and pixel, is learned as a function of the local energy of the
+    last iterate, so it can relax at edges and textures. Each channel is denoised on its own.
+
+    Args:
+        noise: the noise's standard deviation. The network works in units of it.
+        iterations: K, at least 2.
+    """
+
+    def __init__(self, noise: float = 25 / 255, iterations: int = 8) -> None:
+        super().__init__()
+        self.noise = float(nonnegative(noise, "noise"))
+        if self.noise == 0:
+            raise ValueError("noise must be positive; give its standard deviation, such as 25/255.")
+        self._iterations = count(iterations, "iterations", 2)
+        self.layer = UnrolledPDS(schemes.single(), iterations, per_iteration=True)
+        self.banks = nn.ModuleList(_Bank() for _ in range(iterations))
+        # A penalty first shows in the next iteration's output, so the last has none to learn.
+        self.gates = nn.ModuleList(_Gate() for _ in range(iterations - 1))
+        self.context = _Convolution(WIDTH, WIDTH, 3, padding=1)
+        self._choose_start()
+
+    def _starting_fractions(self, iterations: int) -> list[Fractions]:
+        return [Fractions(alpha=0.05, gamma=0.02, relaxation=0.97, eta=0.98)]
+
+    def configuration(self) -> dict[str, Any]:
+        """The arguments that rebuild this module."""
+        return {"noise": self.noise} | self._built_iterations()
+
+    def forward(self, image: Tensor, iterations: int | None = None) -> Tensor:
+        """The denoised images. Past K, `iterations` runs on with the last problem and steps."""
+        if floating(image, "image", user=self).ndim != 4:
+            raise ValueError(
+                f"image must be (batch, channels, height, width), not {tuple(image.shape)}; add "
+                "the missing axes with [None]."
+            )
+        return keeping_dtype(self._denoise, image, "image", iterations)
+
+    def composite(self, t: int, x: Tensor) -> tuple[prox.L1, linear.Convolution]:
+        """Iteration t's penalty and filters, for a problem of your own.
+
+        x is the last iterate, (batch, 1, height, width), real or complex, in units of the noise.
+        """
+        t = min(t, len(self.banks) - 1)
+        filters = linear.Convolution(self.banks[t](x))
+        gate = self.gates[min(t, len(self.gates) - 1)]
+        return prox.L1(gate(filters(x), self.context)), filters
+
+    def _problems(self, b: Tensor) -> Any:
+        data = fields.LeastSquares(b)
+        return lambda t, x: Problem([], [self.composite(t, x)], [data])
+
+    def _denoise(self, image: Tensor, iterations: int | None) -> Tensor:
+        x = self._without_border(_mirrored(image), iterations)
+        return x[..., BORDER:-BORDER, BORDER:-BORDER]
+
+    def _without_border(self, image: Tensor, iterations: int | None = None) -> Tensor:
+        b = self._encode(image)
+        x = self.layer(self._problems(b), b, iterations)
+        return (x * self.noise + 0.5).reshape(image.shape)
+
+    def _encode(self, image: Tensor) -> Tensor:
+        return (image.flatten(0, 1)[:, None] - 0.5) / self.noise
+
+    def extra_repr(self) -> str:
+        return f"noise={self.noise:.4g}"
+
+
+class _Bank(Holder):
+    """Filters as mixtures of the cosine basis without its constant, so their mean stays zero."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.mixture = nn.Parameter(torch.empty(FILTERS, FILTERS))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        self._fill("mixture", torch.eye(FILTERS, device="cpu"))
+
+    def forward(self, like: Tensor) -> Tensor:
+        mixture = matched(self.mixture, like)
+        index = torch.arange(SIZE, device=mixture.device).to(mixture)
+        waves = (math.pi / SIZE * index[:, None] * (index + 0.5)).cos()
+        waves = waves / waves.norm(dim=1, keepdim=True)
+        basis = (waves[:, None, :, None] * waves[None, :, None, :]).reshape(SIZE**2, SIZE**2)
+        return (mixture @ basis[1:]).reshape(FILTERS, 1, SIZE, SIZE)
+
+
+class _Convolution(nn.Conv2d):
+    """Works in the precision of its input, as the rest of the library does."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        assert self.bias is not None
+        return self._conv_forward(x, matched(self.weight, x), matched(self.bias, x))
+
+
+class _Gate(nn.Module):
+    """From filter responses to their weights. It works at half the resolution, for speed."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.read, self.write = _Convolution(FILTERS, WIDTH, 1), _Convolution(WIDTH, FILTERS, 1)
+
+    def forward(self, responses: Tensor, context: nn.Module) -> Tensor:
+        energy = nn.functional.avg_pool2d(squared(responses), 2, ceil_mode=True)
+        level = (energy + 0.01).log() / 2
+        hidden = self.read(level).relu()
+        hidden = hidden + context(hidden).relu()
+        weight = (self.write(hidden) - level - 2).sigmoid()  # at first it falls as 1/√energy
+        weight = nn.functional.interpolate(weight, scale_factor=2.0)
+        return weight[..., : responses.shape[-2], : responses.shape[-1]]
+
+
+def _mirrored(image: Tensor) -> Tensor:
+    """With a border that repeats the image backwards, however small the image is."""
+    for axis in (-2, -1):
+        size = image.shape[axis]
+        places = torch.arange(-BORDER, size + BORDER, device=image.device) % (2 * size)
+        image = image.index_select(axis, torch.minimum(places, 2 * size - 1 - places))
+    return image

@@ -1,0 +1,87 @@
+"""The projection onto the solutions of linear equations."""
+
+import torch
+from torch import Tensor
+
+from .._checks import Scalar, floating, refuse_onnx, require, tracing, transformed
+from .._holder import register_value
+from .._reuse import Reused
+from .._tensors import broadcastable, in_float64, matched, real_dtype, root, squared, widened
+from ..linear.matrices import multiply
+from .sets import _Set
+
+
+class Affine(_Set):
+    """The set matrix·x = target, along the last axis.
+
+    Rows may depend on each other, and have any scale. Equations that contradict each other are
+    refused.
+    """
+
+    supports_complex = True
+
+    matrix: Tensor
+    target: Scalar
+
+    def __init__(self, matrix: Tensor, target: Scalar = 0.0) -> None:
+        super().__init__()
+        register_value(self, "matrix", floating(matrix, "matrix", True), allow_complex=True)
+        register_value(self, "target", target, allow_complex=True)
+        if matrix.ndim not in (2, 3):
+            raise ValueError(
+                f"matrix must be m × n or batch × m × n, not {tuple(matrix.shape)}; for one "
+                "equation, use matrix[None]."
+            )
+        if not tracing():
+            self._check_consistent()
+
+    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
+        refuse_onnx("Affine", "it inverts a matrix")
+        matrix, x = in_float64(self.matrix, v), in_float64(v, v)
+        if not v.is_complex() and (
+            matrix.is_complex() or torch.as_tensor(self.target).is_complex()
+        ):
+            raise TypeError("Affine has complex equations, so v must be complex too; convert it.")
+        image = multiply(matrix, x)
+        excess = image - broadcastable(self.target, "target", image)
+        if transformed() or (matrix.requires_grad and torch.is_grad_enabled()) or tracing():
+            inverse = self._inverse(matrix)
+        else:
+            inverse = vars(self).setdefault("_reused", Reused())(self._inverse, matrix)
+        return matched(x - multiply(inverse, excess), v)
+
+    def _inverse(self, matrix: Tensor) -> Tensor:
+        """With rows of unit length, only the rounding of the entries limits the rank."""
+        matrix = torch.where(matrix.isfinite(), matrix, 0)
+        lengths = _row_lengths(matrix.detach())
+        rounding = 4 * torch.finfo(real_dtype(widened(self.matrix))).eps
+        cutoff = max(rounding, max(matrix.shape[-2:]) * torch.finfo(torch.float64).eps)
+        return torch.linalg.pinv(matrix / lengths, rtol=cutoff) / lengths.mT
+
+    @torch.no_grad()
+    def _check_consistent(self) -> None:
+        matrix, target = (in_float64(v, self.matrix) for v in (self.matrix, self.target))
+        if target.is_meta or matrix.is_meta:
+            return
+        target = torch.atleast_2d(target)
+        batch = len(matrix) if matrix.ndim == 3 and len(target) == 1 else len(target)
+        shape = (batch, *target.shape[1:-1], matrix.shape[-2])
+        if target.shape[-1] not in (1, shape[-1]) or (
+            matrix.ndim == 3 and len(matrix) not in (1, batch)
+        ):
+            return  # the first call explains the shapes
+        target, lengths = target.expand(shape), _row_lengths(matrix)
+        x = multiply(self._inverse(matrix), target)
+        excess = multiply(torch.diag_embed(1 / lengths[..., 0]), multiply(matrix, x) - target)
+        given = [v for v in (self.matrix, self.target) if isinstance(v, Tensor)]
+        double = all(real_dtype(v) == torch.float64 for v in given)
+        require(
+            ~(excess.norm(dim=-1) > (1e-8 if double else 3e-5) * x.norm(dim=-1)),
+            "The equations matrix·x = target contradict each other, so no x meets them; correct "
+            "them, or fit them with LeastSquares.",
+        )
+
+
+def _row_lengths(matrix: Tensor) -> Tensor:
+    lengths = root(squared(matrix).sum(-1, keepdim=True))
+    return lengths + (lengths == 0)

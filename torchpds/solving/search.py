@@ -1,0 +1,200 @@
+"""The loop of `solve`: it iterates, accelerates and tunes, until each sample has a verdict."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import real_rows, rows
+from ..iteration import Iterate, State, iterate, relocate
+from ..schemes import Scheme
+from ..steps import Steps
+from .anderson import Anderson
+from .drift import Drift
+from .evidence import SLACK, Judge, View, residual_ahead, scale_of, window_after
+from .metric import Metric, length
+from .scaling import Scaled
+from .tuning import REVIEWS, Tuner
+
+Report = Callable[[int, Tensor], object]
+
+
+class Outcome(NamedTuple):
+    """`state` is the one from which the last iteration started.
+
+    The tail of a long run is tuned for its last few slow directions. The backward pass starts
+    from nothing, so the `early_steps`, of a fifth of the way through, suit it better.
+    """
+
+    steps: Steps
+    early_steps: Steps
+    state: State
+    iterations: int
+    residual: Tensor
+    verdicts: dict[int, str]
+
+
+class _Sighting(NamedTuple):
+    """An iteration, as rows: where it started, where that took the state, and its nodes."""
+
+    point: Tensor
+    image: Tensor
+    nodes: Tensor
+
+    def unless(self, samples: Tensor, other: "_Sighting") -> "_Sighting":
+        return _Sighting(*(torch.where(samples, theirs, own) for own, theirs in zip(self, other)))
+
+
+class Search:
+    """With no tuner it runs Algorithm 1 as written. A finished sample stays where it is."""
+
+    def __init__(
+        self,
+        scaled: Scaled,
+        scheme: Scheme,
+        steps: Steps,
+        state: State,
+        tuner: Tuner | None,
+        tol: float,
+        eps: float,
+    ) -> None:
+        self.scaled, self.scheme, self.steps, self.tuner = scaled, scheme, steps, tuner
+        self.metric = Metric(state)
+        self.start = self.point = point = self.metric.flatten(state)
+        self.anderson, self.drift = Anderson(point), Drift(point)
+        self.judge, self.tol = Judge(tol, eps, point), tol
+        self.running = torch.ones_like(point[:, :1], dtype=torch.bool)
+        self.leapt = ~self.running
+        self.residual = torch.full_like(point[:, :1], torch.inf)
+        self.reach = torch.zeros_like(self.residual)  # the longest x so far
+        self.floor = length(point) * 1e-9  # for problems whose solution and duals are 0
+        self.began_solved = ~self.running
+        self.verdicts: dict[int, str] = {}
+        self.history = {0: steps}  # by the iteration after which they held
+
+    def run(self, limit: int, report: Report) -> Outcome:
+        next_look, best = 1, None
+        for iteration in range(1, limit + 1):
+            state = self.metric.unflatten(self.point)
+            last = iterate(self.scaled.problem, self.scheme, self.steps, state)
+            latest = self._sighting(self.point, last)
+            if self.tuner is None:
+                best, following = latest, latest.image
+            else:  # a proposal may have been a step back
+                following = self.anderson.propose(self.point, latest.image)
+                best = latest.unless(self.anderson.plain & self.running, best or latest)
+            self.point = torch.where(self.running, following, self.point)
+            if iteration in (next_look, limit):
+                next_look = iteration + window_after(iteration)
+                self._follow_drift(best)
+                self._look(iteration, best)
+                report(iteration, self.residual[:, 0])
+                if iteration == limit or not self.running.any():
+                    break
+            if self.tuner is not None and iteration in REVIEWS:
+                self._review(self.tuner, state, last)
+                self.history[iteration] = self.steps
+        assert best is not None
+        return self._outcome(iteration, best)
+
+    def _sighting(self, point: Tensor, last: Iterate) -> _Sighting:
+        nodes = torch.cat([real_rows(node) for node in last.nodes], 1)
+        return _Sighting(point, self.metric.flatten(last.state), nodes)
+
+    def _advance(self, state: State) -> State:
+        return iterate(self.scaled.problem, self.scheme, self.steps, state).state
+
+    def _move_at(self, point: Tensor) -> Tensor:
+        return self.metric.flatten(self._advance(self.metric.unflatten(point))) - point
+
+    def _views(self, seen: _Sighting) -> list[View]:
+        """The state, and x in the user's units, in which other entries may matter most."""
+        u = seen.nodes.chunk(self.scheme.nodes, 1)[-1]
+        spread, size = self.metric.spread(seen.image), length(seen.image) + self.floor
+        x, smallest = u, torch.ones_like(size)
+        if self.scaled.columns is not None:
+            columns = rows(self.scaled.columns)
+            x = u * columns.repeat_interleave(u.shape[1] // columns.shape[1], 1)
+            smallest = columns.amin(1, keepdim=True)
+        user_size = torch.maximum(length(x), smallest * size)
+        return [
+            View(seen.image, scale_of(u, spread, size)),
+            View(x, scale_of(x, smallest * spread, user_size)),
+        ]
+
+    def _look(self, iteration: int, seen: _Sighting) -> None:
+        move, size = length(seen.image - seen.point), length(seen.image)
+        residual, converged = self.judge.look(iteration, move, size, self._views(seen))
+        # However large the duals have grown, the nodes must agree on the scale of x.
+        nodes = seen.nodes.unflatten(1, (self.scheme.nodes, -1))
+        self.reach = torch.maximum(self.reach, length(seen.nodes))
+        discord = (length(rows(nodes - nodes[:, -1:])) / self.reach).nan_to_num(0)
+        apart = discord > max(self.tol, 1e-4)
+        residual = torch.where(apart, torch.maximum(residual, discord), residual)
+        residual = torch.where(size.isfinite(), residual, torch.nan)
+        if iteration == 1:
+            self.began_solved = residual <= self.tol
+        self.residual = torch.where(self.running, residual, self.residual)
+        self._stop((converged & ~apart) | residual.isnan(), seen)
+        self.judge.forget(self.leapt, self.judge.standing)  # it has just seen the old point
+
+    def _stop(self, samples: Tensor, seen: _Sighting) -> None:
+        self.point = torch.where(samples & self.running, seen.point, self.point)
+        self.running = self.running & ~samples
+
+    def _follow_drift(self, seen: _Sighting) -> None:
+        if seen.point.dtype != torch.float64:  # one move would soon be lost in the rounding
+            return
+        move = seen.image - seen.point
+        furthest, self.leapt, endless = self.drift.leap(
+            seen.point, move, self._move_at, self.running
+        )
+        if not self.leapt.any():
+            return
+        if endless.any():
+            # Either x runs away, or it stays and the duals do.
+            state = self.metric.unflatten(furthest)
+            far = self._sighting(
+                furthest, iterate(self.scaled.problem, self.scheme, self.steps, state)
+            )
+            escapes = length(far.nodes) > 1e-4 * length(furthest)
+            for sample in endless[:, 0].nonzero()[:, 0].tolist():
+                self.verdicts[sample] = "unbounded" if escapes[sample] else "infeasible"
+            self.residual = torch.where(endless, torch.inf, self.residual)
+            self._stop(endless, seen)
+        if self.tuner is not None:
+            self._restart(self.leapt & self.running, furthest)
+        distance = length(furthest - seen.point) / self._views(seen)[0].scale
+        self.judge.forget(self.leapt, distance.clamp_min(2 * self.tol))
+
+    def _review(self, tuner: Tuner, state: State, last: Iterate) -> None:
+        changed = tuner.adapt(state, last, self.running & ~self.leapt & (self.residual > self.tol))
+        if changed.any():
+            self.steps, accepted = (
+                tuner.steps(),
+                torch.where(changed, self.anderson.image, self.point),
+            )
+            state = self.metric.unflatten(accepted)
+            state, _ = relocate(self.scaled.problem, self.scheme, self.steps, state)
+            self.metric = Metric(state)
+            self._restart(changed, self.metric.flatten(state))
+            self.judge.forget(changed, self.residual)
+            self.began_solved = self.began_solved & ~changed
+
+    def _restart(self, samples: Tensor, point: Tensor) -> None:
+        self.point = torch.where(samples, point, self.point)
+        self.anderson.forget(samples)
+
+    def _outcome(self, iterations: int, seen: _Sighting) -> Outcome:
+        point, residual = torch.where(self.running, seen.point, self.point), self.residual[:, 0]
+        state = self.metric.unflatten(point)
+        if self.running.any():  # out of iterations, perhaps before the evidence was in
+            after = self._advance(state)
+            ahead = residual_ahead(state, after, self._advance, self.tol, self.metric.parts)
+            residual = torch.where(self.running[:, 0], torch.maximum(residual, ahead), residual)
+        stayed = length(point - self.start) <= SLACK * self.tol * self._views(seen)[0].scale
+        if (self.began_solved & stayed).all() and (residual <= self.tol).all():
+            iterations = 1  # the rest only confirmed the start
+        early = self.history[max(t for t in self.history if t <= max(iterations / 5, 200))]
+        return Outcome(self.steps, early, state, iterations, residual, self.verdicts)

@@ -1,0 +1,146 @@
+"""Learning to denoise from a folder of clean pictures."""
+
+import logging
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import photographs
+from ..denoisers import FilterDenoiser, TotalVariationDenoiser
+from .board import canvas, log_figure, log_steps
+from .tasks import Task
+
+BATCH, PATCH = 8, 40
+RIM = 2  # pixels round a patch that the loss leaves out, as filters there reach past its edge
+HELD_OUT, HELD_OUT_SIZE = 10, 180  # the most pictures that give the score, and their crop
+LUMA = (0.299, 0.587, 0.114)
+
+
+def read_folder(folder: str) -> list[Tensor]:
+    """The pictures in a folder and below it, in grey, each at least the size of a patch."""
+    if not Path(folder).is_dir():
+        raise ValueError(f"{folder} is no folder; --task images needs --data with one of pictures.")
+    files = [path for path in sorted(Path(folder).rglob("*")) if not path.is_dir()]
+    files = [path for path in files if "/." not in "/" + path.relative_to(folder).as_posix()]
+    pictures = [_grey(path) for path in files if path.suffix.lower() in photographs.FORMATS]
+    if others := [path.name for path in files if path.suffix.lower() not in photographs.FORMATS]:
+        logging.getLogger(__name__).warning(
+            "Leaving out %d files that are not named as PNG, JPEG or TIFF: %s",
+            len(others),
+            ", ".join(others[:10]) + ", …" * (len(others) > 10),
+        )
+    if len(pictures) < 2:
+        raise ValueError(f"{folder} has {len(pictures)} pictures; add more, as one is held out.")
+    return pictures
+
+
+def _grey(path: Path) -> Tensor:
+    photograph = photographs.read(path)
+    shares = np.array(LUMA if photograph.colours == 3 else (1,), np.float32) / photograph.white
+    grey = photograph.pixels[..., : photograph.colours] @ shares
+    grey = np.pad(grey, [(0, max(PATCH - size, 0)) for size in grey.shape], "symmetric")
+    return torch.from_numpy(grey).half()  # whose rounding is far below any noise
+
+
+def checksum(pictures: list[Tensor]) -> int:
+    return zlib.crc32(np.array([zlib.crc32(p.numpy().tobytes()) for p in pictures]).tobytes())
+
+
+def psnr(x: Tensor, clean: Tensor) -> Tensor:
+    """In dB, for each image, with a peak of 1."""
+    return -10 * (x - clean).square().mean((-3, -2, -1)).log10()
+
+
+class Images(Task):
+    """Learn to remove Gaussian noise, on random patches. Some pictures are held out to score by."""
+
+    metric, score_tag = "PSNR in dB", "psnr/held_out"
+    steps, learning_rate, checkpoint_every = 200, 0.05, 100
+
+    def __init__(
+        self,
+        model: FilterDenoiser | TotalVariationDenoiser,
+        pictures: list[Tensor],
+        noise: float,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        self.model, self.noise, self.seed = model, noise, seed
+        stride = max(10, -(-len(pictures) // HELD_OUT))
+        self.pictures = [picture for i, picture in enumerate(pictures) if i % stride]
+        random = np.random.default_rng((seed, 2))
+        crops = [_crop(picture, HELD_OUT_SIZE, random)[None] for picture in pictures[::stride]]
+        self.held_out = [(self._noisy(clean, random), clean) for clean in crops]
+
+    def restore(self, noisy: Tensor) -> Tensor:
+        return self.model(noisy)
+
+    def forward(self, step: int, share: slice) -> Tensor:
+        random = np.random.default_rng((self.seed, 1, step))
+        chosen = random.integers(len(self.pictures), size=BATCH)
+        clean = torch.stack(
+            [_turned(_crop(self.pictures[i], PATCH, random), random) for i in chosen]
+        )
+        noisy = self._noisy(clean, random)[share].to(self.device)
+        errors = (self.restore(noisy) - clean[share].to(self.device)) / self.noise
+        # Like mean PSNR, the logarithm keeps smooth pictures from being outweighed by rough ones.
+        return (errors[..., RIM:-RIM, RIM:-RIM].square().mean((1, 2, 3)) + 0.02).log().sum() / BATCH
+
+    def score(self) -> float:
+        scores = [psnr(self.model(x.to(self.device)).cpu(), clean) for x, clean in self.held_out]
+        return torch.cat(scores).mean().item()
+
+    def example(self) -> Tensor:
+        return self.held_out[0][0].to(self.device)
+
+    @torch.no_grad()
+    def log(self, writer: Any, step: int) -> None:
+        noisy, clean = (image.to(self.device) for image in self.held_out[0])
+        counts = range(1, self.model.iterations + 1)
+        iterates = torch.cat([self.model(noisy, iterations=count) for count in counts])
+        shown = torch.cat([noisy, iterates[:: -(-len(counts) // 8)][:-1], iterates[-1:], clean])
+        writer.add_images("noisy, iterates, clean", shown.clamp(0, 1), step)
+        figure, (plot,) = canvas(1, 1)
+        plot.plot(counts, psnr(iterates, clean).tolist(), ".-")
+        plot.set(xlabel="iteration", ylabel="PSNR in dB")
+        log_figure(writer, "PSNR against iteration", figure, step)
+
+    def _noisy(self, clean: Tensor, random: np.random.Generator) -> Tensor:
+        return clean + self.noise * torch.from_numpy(
+            random.standard_normal(clean.shape, np.float32)
+        )
+
+
+class Filters(Images):
+    """`Images`, for a `FilterDenoiser`."""
+
+    steps, learning_rate, checkpoint_every = 4400, 0.02, 200
+
+    def restore(self, noisy: Tensor) -> Tensor:
+        return self.model._without_border(noisy)
+
+    @torch.no_grad()
+    def log(self, writer: Any, step: int) -> None:
+        super().log(writer, step)
+        b = self.model._encode(self.example())
+        log_steps(writer, self.model.layer, self.model._problems(b), b, step)
+        filters = torch.stack([bank(b)[:, 0] for bank in self.model.banks])
+        filters = 0.5 + filters / (2 * filters.abs().amax((2, 3), keepdim=True))
+        tiles = torch.nn.functional.pad(filters, (0, 1, 0, 1), value=1)
+        sheet = tiles.transpose(1, 2).flatten(2).flatten(0, 1)  # a row for each iteration
+        sheet = sheet.repeat_interleave(6, 0).repeat_interleave(6, 1)
+        writer.add_image("filters of each iteration", sheet, step, dataformats="HW")
+
+
+def _crop(picture: Tensor, size: int, random: np.random.Generator) -> Tensor:
+    top, left = (random.integers(max(extent - size, 0) + 1) for extent in picture.shape)
+    return picture[None, top : top + size, left : left + size].float()
+
+
+def _turned(patch: Tensor, random: np.random.Generator) -> Tensor:
+    patch = patch.rot90(int(random.integers(4)), (1, 2))
+    return patch.flip(2) if random.integers(2) else patch
