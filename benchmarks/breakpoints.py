@@ -15,18 +15,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import ruptures
+from segmentation import boundaries, wrong
 
 from torchpds import cgh
 
 FOLDS = 5
-
-
-def wrong(labels: pd.DataFrame, boundaries: dict[tuple[str, str], np.ndarray]) -> np.ndarray:
-    found = [
-        ((cuts := boundaries[sample, chromosome]) >= low)[cuts <= high].any()
-        for sample, chromosome, low, high, _ in labels.itertuples(index=False)
-    ]
-    return np.array(found) != (labels["annotation"] == "breakpoint").to_numpy()
 
 
 def network(data: str, training: pd.DataFrame, held_out: pd.DataFrame) -> np.ndarray:
@@ -42,16 +35,7 @@ def network(data: str, training: pd.DataFrame, held_out: pd.DataFrame) -> np.nda
             subprocess.run(arguments, check=True, capture_output=True)
             print(f"{command[0]}: {time.perf_counter() - began:.0f} s", file=sys.stderr)
         segments = pd.read_csv(seg, sep="\t", dtype={"ID": str, "chrom": str})
-    return wrong(
-        held_out,
-        {
-            (str(sample), str(chromosome)): (
-                s["loc.end"].to_numpy()[:-1] + s["loc.start"].to_numpy()[1:]
-            )
-            / 2
-            for (sample, chromosome), s in segments.groupby(["ID", "chrom"])
-        },
-    )
+    return wrong(held_out, boundaries(segments))
 
 
 def rule_errors(data: str, labels: pd.DataFrame) -> dict[str, np.ndarray]:

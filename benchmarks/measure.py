@@ -3,17 +3,16 @@
 import multiprocessing
 import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import matplotlib.pyplot as plt
 import torch
-from peers import POINTS, General, Plain
 from torch import Tensor
 
-import torchpds as pds
-
 Job = Callable[[], Any]
+Rows = Iterator[tuple[str, str, str, str]]  # what, ours, the peer's, and the ratio
 
 
 def race(jobs: Mapping[str, Job], rounds: int = 7) -> dict[str, float]:
@@ -44,20 +43,20 @@ def inference(model: Callable[[Tensor], Tensor], b: Tensor) -> Job:
     return torch.no_grad()(lambda: model(b))
 
 
-def megabytes(plain: bool, train: bool, iterations: int, device: str) -> float:
-    """The most memory that one call on 512 signals adds, in a process of its own."""
+def megabytes(
+    build: Callable[[int], Any], iterations: int, shape: tuple[int, ...], train: bool, device: str
+) -> float:
+    """The most memory that one call of `build(iterations)` adds, in a process of its own."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_megabytes, (plain, train, iterations, device))
+        return pool.apply(_megabytes, (build, iterations, shape, train, device))
 
 
-def _megabytes(plain: bool, train: bool, iterations: int, device: str) -> float:
-    model = (
-        Plain(General(iterations))
-        if plain
-        else pds.FusedLassoDenoiser(iterations=iterations, per_iteration=True)
-    )
-    job, b = training if train else inference, torch.randn(512, POINTS, device=device)
-    job(model.to(device), b[:2])()  # loads the kernels
+def _megabytes(
+    build: Callable[[int], Any], iterations: int, shape: tuple[int, ...], train: bool, device: str
+) -> float:
+    job, b = training if train else inference, torch.randn(shape, device=device)
+    job(build(2).to(device), b[:2])()  # loads the kernels
+    model = build(iterations).to(device)
     call = job(model, b)
     if b.is_cuda:
         torch.cuda.reset_peak_memory_stats()
@@ -72,3 +71,41 @@ def _megabytes(plain: bool, train: bool, iterations: int, device: str) -> float:
 
 def _peak() -> float:
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+
+
+def error(x: Tensor, exact: Tensor) -> float:
+    return float((x.detach().to(exact) - exact).norm() / exact.norm())
+
+
+def check(name: str, x: Tensor, exact: Tensor, tolerance: float) -> None:
+    if not error(x, exact) <= tolerance:
+        raise SystemExit(f"{name} is wrong by {error(x, exact):.1e}, so its time would not count.")
+
+
+def milliseconds(seconds: float) -> str:
+    return f"{1e3 * seconds:,.0f} ms" if seconds >= 0.1 else f"{1e3 * seconds:.3g} ms"
+
+
+def against(what: str, own: float, peer: str, other: float) -> tuple[str, str, str, str]:
+    return what, milliseconds(own), f"{peer}: {milliseconds(other)}", f"{other / own:,.1f}"
+
+
+def draw_curves(
+    panels: Mapping[str, Mapping[str, list[tuple[float, float]]]], times: str, path: Path
+) -> None:
+    """Each panel has a curve of (time, error) for each contender."""
+    figure, axes = plt.subplots(
+        1, len(panels), figsize=(3 + 4.5 * len(panels), 4.8), squeeze=False, layout="constrained"
+    )
+    colours: dict[str, str] = {}
+    for plot, (title, curves) in zip(axes[0], panels.items()):
+        for name, points in curves.items():
+            seconds, errors = zip(*points)
+            style, colour = (
+                "o-" if len(points) > 1 else "D",
+                colours.setdefault(name, f"C{len(colours)}"),
+            )
+            plot.loglog(seconds, [max(e, 1e-8) for e in errors], style, color=colour, label=name)
+        plot.set(title=title, xlabel=times, ylabel="relative error (no lower than 1e-8)")
+        plot.legend()
+    figure.savefig(path, dpi=90)

@@ -45,6 +45,11 @@ class Case(NamedTuple):
         x = torch.as_tensor(x).detach().reshape(self.shape) - self.offset
         return float((x - exact).norm() / exact.norm())
 
+    def gradient_error(self, x: Tensor, t: Tensor) -> float:
+        """Of the derivative in t, along the direction in which x moves."""
+        slope = (self.clarabel(1.001) - self.clarabel(0.999)) / 0.002
+        return abs(float(torch.autograd.grad(x[0], t, slope)[0] / slope.square().sum()) - 1)
+
 
 def T(array: Any) -> Tensor:
     return torch.tensor(np.asarray(array, dtype=np.float64))

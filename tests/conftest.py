@@ -67,6 +67,7 @@ def cli(tmp_path, monkeypatch, capsys):
         assert bool(stop.value.code) == fails, err
         if stop.value.code == 2:
             assert err.startswith("error: ") and err.count("\n") == 1 and not out
+        run.stderr = err
         return err if fails else out
 
     return run

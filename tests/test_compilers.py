@@ -1,10 +1,36 @@
 import pytest
 import torch
 from catalogue import SHAPE
-from modules import LAYERS, MODULES, OPERATORS, denoiser, with_gradients
+from modules import (
+    LAYERS,
+    MODULES,
+    OPERATORS,
+    STOPS_ON_THE_DATA,
+    TRACEABLE,
+    Changing,
+    Unrolled,
+    denoiser,
+    with_gradients,
+)
 from problems import close, rand, randn, scrambled
+from torch.utils.tensorboard import SummaryWriter
+
+import torchpds as pds
 
 pytestmark = pytest.mark.recent
+FROM_AUTOGRAD = {"fields.Gradient"}
+NO_ONNX = {
+    "exact",
+    "exact, agents",
+    "lines",
+    "linear.Function",
+    "linear.Fourier",
+    "fields.Gradient",
+}
+NO_ONNX |= {
+    f"prox.{name}" for name in ("TotalVariation", "FusedLasso", "Nuclear", "MonotoneLinear")
+}
+NO_ONNX |= {"prox.Affine", "prox.LeastSquares", STOPS_ON_THE_DATA}
 
 
 @pytest.fixture(autouse=True)
@@ -12,7 +38,7 @@ def _fresh():
     torch.compiler.reset()
 
 
-@pytest.mark.parametrize("name", MODULES)
+@pytest.mark.parametrize("name", TRACEABLE)
 def test_it_compiles_to_one_graph(name):
     module, b = scrambled(MODULES[name](), 0.05).double(), randn(3, *SHAPE)
     compiled = torch.compile(
@@ -35,14 +61,85 @@ def test_it_exports(name):
     close(with_gradients(exported, b), with_gradients(module, b))
 
 
-@pytest.mark.parametrize("name", ["exact", "denoise", "denoise_backward"])
+@pytest.mark.parametrize("name", ["numba", "torch", "exact", "images", "unrolled"])
+def test_it_exports_with_a_dynamic_length(name):
+    module, sizes = LAYERS[name]().double(), {2: torch.export.Dim.DYNAMIC}
+    exported = torch.export.export(module, (randn(3, *SHAPE),), dynamic_shapes=(sizes,)).module()
+    for b in (randn(3, 2, 4), randn(3, 2, 2500)):
+        close(exported(b), module(b))
+
+
+def test_steps_for_each_of_several_iterations_compile():
+    module, b = Unrolled(), randn(3, *SHAPE)
+    module.layer = scrambled(pds.UnrolledPDS(module.layer.scheme, 4, per_iteration=True))
+    compiled = torch.compile(module.double(), fullgraph=True, backend="aot_eager")
+    close(with_gradients(module, b, compiled), with_gradients(module, b))
+
+
+@pytest.mark.parametrize("gradient", ["unrolled", "checkpoint"])
+@pytest.mark.parametrize("kind", [Unrolled, Changing])
+def test_one_compiled_iteration_serves_any_number(kind, gradient):
+    module, b, graphs = kind().double(), randn(3, *SHAPE), []
+    module.layer = scrambled(pds.UnrolledPDS(module.layer.scheme, 12, True, gradient)).double()
+    expected = with_gradients(module, b)
+    module.layer.compile_iteration(
+        backend=lambda graph, _: graphs.append(graph) or graph, fullgraph=True
+    )
+    close(with_gradients(module, b), expected)
+    assert 0 < len(graphs) <= 5
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", [n for n in TRACEABLE if n not in FROM_AUTOGRAD])
+def test_it_traces(name):
+    module, b = scrambled(MODULES[name](), 0.05).double(), randn(3, *SHAPE)
+    traced = torch.jit.trace(module, randn(3, *SHAPE), check_trace=False)
+    close(traced(b), module(b))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["numba", "images", "lines", "unrolled"])
+def test_tensorboard_draws_its_graph(name, tmp_path):
+    with SummaryWriter(tmp_path) as writer:
+        writer.add_graph(LAYERS[name](), torch.randn(3, *SHAPE))
+    assert b"aten::" in next(tmp_path.iterdir()).read_bytes()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "name", [n if n == "numba" else pytest.param(n, marks=pytest.mark.slow) for n in MODULES]
+)
+def test_onnx_gives_the_same_or_says_why_not(name):
+    module, b = scrambled(MODULES[name](), 0.05).eval(), torch.randn(3, *SHAPE)
+    if name == "numba":
+        module.backend = "auto"
+    if name in NO_ONNX:
+        with pytest.raises(Exception, match="cannot be exported to ONNX|stops on the data"):
+            torch.onnx.export(module, (b,), verbose=False)
+        return
+    onnxruntime = pytest.importorskip("onnxruntime")
+    model = torch.onnx.export(module, (torch.randn_like(b),), verbose=False).model_proto
+    session = onnxruntime.InferenceSession(model.SerializeToString())
+    (x,) = session.run(None, {session.get_inputs()[0].name: b.numpy()})
+    close(torch.from_numpy(x), module(b).detach(), 1e-4)
+
+
+def operator_inputs(name):
+    signals = [randn(2, 9), rand(2, 9), rand(1, 1) / 10, rand(2, 8)]
+    images = [rand(2, 4, 5), rand(1, 1, 1), rand(2, 4, 5) / 10, rand(1, 2, 3) / 4]
+    return {
+        "exact": signals,
+        "denoise": [*signals, rand(1, 2, 3) / 4, None, None, "complete", 0.0, "numba"],
+        "smooth": [*images, None, True, "numba"],
+    }[name]
+
+
+@pytest.mark.parametrize("name", ["exact", "denoise", "smooth"])
 def test_the_operators_pass_opcheck(name):
-    inputs = [randn(2, 9), rand(2, 9), rand(1, 1) / 10, rand(2, 8)]
-    if name != "exact":
-        inputs += [rand(1, 2, 3) / 4, None, None, "complete", 0.0, "numba"]
-    if name == "denoise":
-        inputs[:5] = [value.requires_grad_() for value in inputs[:5]]
-    if name == "denoise_backward":
-        inputs.insert(0, randn(2, 9))
+    inputs = operator_inputs(name)
     results = torch.library.opcheck(getattr(torch.ops.torchpds, name).default, inputs)
     assert set(results.values()) == {"SUCCESS"}
+    if name != "exact":
+        backward = getattr(torch.ops.torchpds, f"{name}_backward").default
+        results = torch.library.opcheck(backward, [torch.randn_like(inputs[0]), *inputs])
+        assert set(results.values()) == {"SUCCESS"}

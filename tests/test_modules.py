@@ -6,8 +6,10 @@ import pickle
 import pytest
 import torch
 from catalogue import SHAPE
-from modules import LAYERS, MODULES, with_gradients
+from modules import LAYERS, MODULES, OPERATORS, TRACEABLE, Unrolled, with_gradients
 from problems import close, randn, scrambled
+
+import torchpds as pds
 
 
 @pytest.fixture(params=MODULES)
@@ -29,9 +31,9 @@ def b():
 def test_outputs_and_gradients_keep_the_inputs_dtype(module, b, dtype):
     b = b.to(dtype)
     x, gradient, *_ = with_gradients(module, b)
-    assert x.dtype == gradient.dtype == dtype
-    assert torch.equal(x, module(b.float()).to(dtype))  # it works in float32
-    close(module(b.float()), module(b.double()).float(), 1e-4)
+    assert gradient.dtype == dtype and (x.is_complex() or x.dtype == dtype)
+    assert torch.equal(x, module(b.float()).to(x.dtype))  # it works in float32
+    close(module(b.float()), module(b.double()).to(module(b.float())), 1e-4)
 
 
 def test_autocast_changes_nothing(module, b):
@@ -83,15 +85,30 @@ def test_inference_mode_leaves_it_trainable(module, b):
     close(with_gradients(module, b)[0], x)
 
 
-@pytest.mark.parametrize("dtype", [torch.int64, torch.complex64])
-def test_input_that_is_not_real_is_refused_by_name(module, b, dtype):
+def test_integers_are_refused_by_name(module, b):
     with pytest.raises(TypeError, match=r"^(b|image|v|x|x0|target|weight) must be real"):
-        module(b.to(dtype))
+        module(b.long())
 
 
-def test_func_grad_and_vmap_agree_with_autograd(module, b):
+@pytest.mark.parametrize("name", [name for name in OPERATORS if name != "fields.Gradient"])
+def test_complex_input_keeps_its_phase_or_is_refused_by_name(name, b):
+    module = OPERATORS[name]()
+    if module.supports_complex:
+        close(module(b + 0j), module(b) + 0j)
+        assert module(b + 1j * b.flip(0)).imag.any()
+    else:
+        with pytest.raises(
+            TypeError, match=f"{type(module).__name__} is not defined.*view_as_real"
+        ):
+            module(b + 0j)
+
+
+@pytest.mark.parametrize("name", TRACEABLE)
+def test_func_grad_and_vmap_agree_with_autograd(name, b):
+    module = scrambled(MODULES[name](), 0.05).double()
+
     def loss(b):
-        return module(b).sin().sum()
+        return module(b).real.sin().sum()
 
     expected = with_gradients(module, b)[1]
     close(torch.func.grad(loss)(b), expected)
@@ -107,7 +124,7 @@ def test_second_derivatives_are_right(name):
         return torch.func.functional_call(module, dict(zip(names, values)), b).sin()
 
     inputs = (randn(1, *SHAPE).requires_grad_(), *values)
-    if name == "checkpoint":  # which would run again outside functional_call
+    if name.endswith("checkpoint"):  # which would run again outside functional_call
         run, inputs = module, inputs[:1]
     assert torch.autograd.gradgradcheck(run, inputs, fast_mode=True)
 
@@ -124,3 +141,45 @@ def test_it_remembers_no_dtype_from_construction(name, b):
         for target, source in zip(early.parameters(), late.parameters()):
             target.copy_(source)
     close(early(b), late(b), 1e-7 if name == "fixed steps" else 1e-15)
+
+
+@pytest.mark.parametrize("copies", [3, 5])
+def test_averaged_state_dicts_load(build, module, b, copies):
+    average = {name: sum([value] * copies) / copies for name, value in module.state_dict().items()}
+    twin = build().double()
+    twin.load_state_dict(average)
+    close(twin(b), module(b))
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_casts_only_round(build, module, b, dtype):
+    expected, twin = module(b), build().double()
+    twin.load_state_dict({name: value.to(dtype) for name, value in module.state_dict().items()})
+    close(twin(b), expected, 0.1)
+    close(module.type(dtype).type(torch.float64)(b), twin(b))
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_it_is_built_on_the_meta_device_and_then_reset(name, b):
+    with torch.device("meta"):
+        late = (
+            LAYERS[name]()
+            if name != "fixed steps"
+            else Unrolled(steps=pds.Steps(0.1, 0.2, 0.5, 0.3))
+        )
+    late.to_empty(device="cpu")
+    early = LAYERS[name]()
+    for model in (late, early)[: 1 + (name == "filters")]:  # whose start is random
+        torch.manual_seed(0)
+        for part in model.modules():
+            getattr(part, "reset_parameters", lambda: None)()
+    close(late(b), early(b), 1e-7)
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_an_operator_returns_from_to_empty(name, b):
+    module = OPERATORS[name]()
+    expected = module(b)
+    for part in module.to("meta").to_empty(device="cpu").modules():
+        getattr(part, "reset_parameters", lambda: None)()
+    close(module(b), expected)

@@ -7,15 +7,17 @@ import pytest
 import torch
 from catalogue import FIELDS, LINEAR, RESOLVENTS, SHAPE
 from problems import close, minimise, randn
+from scipy import ndimage
 from torch.autograd import gradcheck
 
+import torchpds as pds
 from torchpds import fields, linear, prox
 
 STEP, WEIGHT = 0.8, 0.7
 
 
 def dot(a, b):
-    return (a * b).flatten(1).sum(1)
+    return (a.conj() * b).real.flatten(1).sum(1)
 
 
 def leaves(*values):
@@ -32,6 +34,9 @@ class TestResolvent:
     def test_is_optimal(self, name):
         (build, formula), v, x = RESOLVENTS[name], randn(3, *SHAPE), cp.Variable(SHAPE)
         result = build(WEIGHT)(v, STEP)
+        if name == "Spline":  # whose penalty is its own, so autograd gives A
+            penalty = build(WEIGHT).value(result.requires_grad_()).sum()
+            return close(result + STEP * torch.autograd.grad(penalty, result)[0], v)
         if formula is None:
             return close(result + STEP * WEIGHT * result @ torch.tensor(catalogue.SKEW).T, v)
         f = formula(x, WEIGHT)
@@ -49,6 +54,10 @@ class TestResolvent:
         resolvent, (u, v) = RESOLVENTS[name][0](WEIGHT), randn(2, 200, *SHAPE) * randn(200, 1, 1)
         move = resolvent(u, STEP) - resolvent(v, STEP)
         assert (dot(move, move) <= dot(move, u - v) + 1e-12).all()
+
+    def test_passes_verify(self, name):
+        problem = pds.Problem([RESOLVENTS[name][0](WEIGHT)])
+        assert pds.verify(problem, torch.randn(2, *SHAPE)) is None
 
     def test_has_the_right_gradients(self, name):
         inputs = leaves(randn(2, *SHAPE), [[[STEP]], [[0.3]]], WEIGHT)
@@ -95,6 +104,12 @@ class TestLinear:
         operator, x = LINEAR[name](WEIGHT), randn(3, *SHAPE)
         y = torch.randn_like(operator(x))
         close(dot(operator(x), y), dot(x, operator.adjoint(y)))
+        x, y = x + 1j * randn(*x.shape), y + 1j * randn(*y.shape)
+        close(dot(operator(x), y), dot(x, operator.adjoint(y)))
+
+    def test_passes_verify(self, name):
+        problem = pds.Problem([], [(prox.L1(), LINEAR[name](WEIGHT))])
+        assert pds.verify(problem, torch.randn(2, *SHAPE)) is None
 
     def test_bounds_its_norm_closely(self, name):
         operator, basis = LINEAR[name](WEIGHT), torch.eye(12, dtype=torch.float64)
@@ -125,6 +140,10 @@ class TestField:
         assert (dot(move, move) <= ell**2 * dot(u - v, u - v) + 1e-12).all()
         assert (dot(move, u - v) >= field.cocoercive * dot(move, move) / ell - 1e-12).all()
 
+    def test_passes_verify(self, name):
+        problem = pds.Problem(fields=[FIELDS[name][0](WEIGHT)])
+        assert pds.verify(problem, torch.randn(2, *SHAPE)) is None
+
     def test_has_the_right_gradients(self, name):
         for x in (randn(2, *SHAPE), torch.zeros(2, *SHAPE)):
             assert gradcheck(lambda x, w: FIELDS[name][0](w)(x), leaves(x, WEIGHT))
@@ -140,7 +159,46 @@ def test_a_field_is_the_gradient_of_its_formula(name):
 
 @pytest.mark.parametrize("points", range(1, 9))
 @pytest.mark.parametrize("kernel", [[1, 0, -1], [1, -1], [1, 0, 0, -1], [2, -1, 0, 1, -2]], ids=str)
-def test_a_convolutions_bound_holds_on_short_signals(kernel, points):
-    operator = linear.Convolution(torch.tensor([[kernel]]).double())
+@pytest.mark.parametrize("mode", ["zeros", "circular", "reflect"])
+def test_a_convolutions_bound_holds_on_short_signals(kernel, points, mode):
+    operator = linear.Convolution(torch.tensor([[kernel]]).double(), padding_mode=mode)
     basis = torch.eye(points, dtype=torch.float64)[:, None]
     assert np.linalg.norm(operator(basis)[:, 0].numpy(), 2) <= operator.norm(basis)
+
+
+@pytest.mark.parametrize("name", [n for n in RESOLVENTS if RESOLVENTS[n][0](1.0).separable])
+def test_a_separable_resolvent_takes_a_step_for_each_entry(name):
+    resolvent, v, chosen = RESOLVENTS[name][0](WEIGHT), randn(3, *SHAPE), randn(*SHAPE) > 0
+    expected = torch.where(chosen, resolvent(v, 0.25), resolvent(v, 2.0))
+    close(resolvent(v, torch.where(chosen, 0.25, 2.0)), expected)
+
+
+@pytest.mark.parametrize(
+    "mode, beyond", [("zeros", "constant"), ("circular", "wrap"), ("reflect", "mirror")]
+)
+@pytest.mark.parametrize("shape", [(1, 1, 3, 3), (12, 1, 4, 5), (1, 12, 3, 4)], ids=str)
+def test_a_convolution_is_scipys(mode, beyond, shape):
+    kernel, x = randn(*shape), randn(1, shape[1], 7, 6)
+    operator, origin = linear.Convolution(kernel, padding_mode=mode), [n % 2 - 1 for n in shape[2:]]
+    expected = [
+        sum(
+            ndimage.correlate(*pair, mode=beyond, origin=origin)
+            for pair in zip(x[0].numpy(), bank.numpy())
+        )
+        for bank in kernel
+    ]
+    close(operator(x)[0], torch.tensor(np.array(expected)))
+    y = randn(1, shape[0], 7, 6)
+    close(dot(operator(x), y), dot(x, operator.adjoint(y)))
+    basis = torch.eye(x.numel(), dtype=x.dtype).reshape(-1, *x.shape[1:])
+    assert np.linalg.norm(operator(basis).flatten(1).numpy(), 2) <= operator.norm(x)
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e-10, 1e10, 1e20])
+def test_an_estimated_norm_is_a_bound_at_any_scale(scale):
+    assert scale <= linear.Function(lambda x: scale * x, (5,)).norm(torch.ones(1, 5)) <= 1.2 * scale
+
+
+def test_an_estimated_norm_allows_for_a_slow_power_iteration():
+    gains = torch.linspace(0, 1, 5000, dtype=torch.float64)
+    assert linear.Function(lambda x: gains * x, (5000,)).norm(gains[None]) >= 1

@@ -1,5 +1,6 @@
 """Runs each recipe small, and every code block of the manual."""
 
+import importlib.util
 import re
 import runpy
 import shlex
@@ -54,6 +55,11 @@ def test_images(recipe):
     assert len(figures) == 2 and min(figures.values()) > 22  # the noisy pictures have 20 dB
 
 
+def test_mri(recipe):
+    figures = recipe("mri.py", "--steps", 3, "--size", 48)
+    assert len(figures) == 3 and figures["tuned total variation"] > figures["zero filling"]
+
+
 def test_decentralized_on_gbm(python, data, tmp_path):
     options = ["--data", data / "gbm_experiment.csv", "--mu", 0.01, "--nu", 5, "--out", "fit.csv"]
     python(*TORCHRUN, 3, "--", ROOT / "train/decentralized.py", *options, cwd=tmp_path)
@@ -64,6 +70,7 @@ def test_decentralized_on_gbm(python, data, tmp_path):
 def test_decentralized_with_a_file_for_each_rank(python, tmp_path):
     table = pd.DataFrame({"position": 10 * np.arange(60), "log2": simulate(1, 60)[0][0].double()})
     for rank, part in table.groupby(np.arange(60) % 5 < 2):
+        part = part.assign(chromosome="Chr07" if rank else "7")
         part.to_csv(tmp_path / f"{rank:d}.csv", index=False)
     options = ["--data", "{rank}.csv", "--nu", 1, "--graph", "ring", "--out", "fit.csv"]
     python(*TORCHRUN, 2, "--", ROOT / "train/decentralized.py", *options, cwd=tmp_path)
@@ -80,6 +87,8 @@ def test_the_manual(page, cli, python):
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
     for language, block in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
+        if block.startswith("# needs deepinv") and not importlib.util.find_spec("deepinv"):
+            continue
         if language == "python" and block.startswith("# torchrun"):
             Path("agents.py").write_text(block)
             python(*TORCHRUN, 2, "agents.py")

@@ -12,6 +12,8 @@ from torchpds import cgh
         lambda: pds.FusedLassoDenoiser(rand(9), rand(8), 3, 2, "star", True, kappa=0.5).double(),
         lambda: pds.FusedLassoDenoiser(nu=rand(8), learn_penalties=False, resolvent="exact"),
         lambda: pds.TotalVariationDenoiser(0.2, 3, isotropic=False),
+        lambda: pds.TotalVariationDenoiser(0.2, 3, isotropic=False, resolvent="exact"),
+        lambda: pds.FilterDenoiser(0.2, 2),
         lambda: cgh.BreakpointModel(4),
     ],
 )

@@ -9,6 +9,7 @@ its own, and the ranks tell each other where their probes are: the chromosomes a
 """
 
 import argparse
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,7 @@ def joint_grid(profiles: cgh.Profiles) -> tuple[pd.DataFrame, Any]:
     if len(set(profiles.samples)) > 1:
         raise ValueError("A rank's file must hold one sample; split it.")
     chains = profiles.chains
-    names = pd.Series(chains.spread(profiles.chromosomes)).str.replace("(?i)^chr", "", regex=True)
+    names = chains.spread([cgh.chromosome_key(name) for name in profiles.chromosomes])
     own = pd.DataFrame({"chromosome": names, "position": chains.start})
     own["tie"] = own.groupby(["chromosome", "position"]).cumcount()
     every: list[Any] = [None] * dist.get_world_size()
@@ -54,6 +55,10 @@ def main(options: argparse.Namespace) -> None:
         files = [files[0].replace("{rank}", str(r)) for r in range(size)]
     if len(files) not in (1, size):
         raise ValueError(f"--data needs one file, or one for each of the {size} ranks.")
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("torchpds").setLevel(logging.INFO if rank < len(files) else logging.ERROR)
+    if options.out.resolve() in [Path(file).resolve() for file in files]:
+        raise ValueError("--out would overwrite an input; rename it.")
     profiles = cgh.read(files[rank % len(files)], options.column)
     chains, grid = profiles.chains, None
     if len(files) == 1:
@@ -79,11 +84,10 @@ def main(options: argparse.Namespace) -> None:
         raise ValueError("The solve did not converge, so nothing is written; raise --tol.")
     if rank == 0:
         options.out.parent.mkdir(parents=True, exist_ok=True)
-        with options.out.open("wb") as file:
-            if grid is None:
-                cgh.write_fitted(file, profiles, solution.x[0].numpy())
-            else:
-                grid.convert_dtypes().assign(fitted=solution.x[0].numpy()).to_csv(file, index=False)
+        if grid is None:
+            cgh.write_fitted(options.out, profiles, solution.x[0].numpy())
+        else:
+            cgh.write_table(options.out, grid.convert_dtypes().assign(fitted=solution.x[0].numpy()))
         print(f"Wrote {options.out} after {solution.iterations} iterations.")
     dist.destroy_process_group()
 

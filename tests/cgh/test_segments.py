@@ -42,13 +42,15 @@ def test_segments_calls_and_picture(cli, probes):
     fit, seg = pd.read_csv("fit.csv").sort_values("position"), pd.read_csv("a.seg", sep="\t")
     assert list(seg) == ["ID", "chrom", "loc.start", "loc.end", "num.mark", "seg.mean"]
     assert set(seg["ID"]) == set(fit["sample"]) == {"'=A1"}  # no formula
-    assert fit["call"].tolist() == np.repeat(["neutral", "gain", "neutral", "loss"], 30).tolist()
+    calls = np.repeat(["neutral", "gain", "neutral", "loss"], 30)
+    calls[[10, 70]] = ""  # which have no data
+    assert fit["call"].fillna("").tolist() == calls.tolist() and len(seg) == 4
     seen = probes[probes["weight"] > 0].dropna()
     for _, chromosome, start, end, count, mean in seg.itertuples(index=False):
-        raw = seen["log2"][
-            (seen["chromosome"] == chromosome) & seen["position"].between(start, end)
-        ]
-        assert len(raw) == count and raw.mean() == pytest.approx(mean)
+        raw = seen[(seen["chromosome"] == chromosome) & seen["position"].between(start, end)]
+        assert len(raw) == count and np.average(
+            raw["log2"], weights=raw["weight"]
+        ) == pytest.approx(mean)
     assert seg["num.mark"].sum() == len(seen) and Path("a.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -107,7 +107,44 @@ def test_it_reports_what_did_not_converge():
     assert solution.x.isnan().any(1).tolist() == [True, False]
 
 
-def test_an_infeasible_problem_does_not_converge():
-    problem = pds.Problem([prox.Box(0.0, 1.0), prox.Box(2.0, 3.0)])
-    with pytest.warns(pds.ConvergenceWarning):
-        assert not pds.solve(problem, randn(1, 3), max_iterations=500).converged.any()
+def test_an_unknown_needs_a_batch_axis():
+    for A in (randn(7, 5), randn(5, 5)):
+        with pytest.raises(ValueError, match="batch axis"):
+            pds.solve(pds.Problem([], [(prox.L1(), linear.Matrix(A))]), randn(5))
+        with pytest.raises(ValueError, match="batch axis"):
+            pds.solve(pds.Problem(fields=[fields.LeastSquares(1.0, A)]), randn(5))
+
+
+def test_it_shows_its_progress(capsys):
+    b, calls = randn(2, 40), []
+    solution = pds.solve(lasso_problem(b), b, progress=lambda *call: calls.append(call))
+    assert len(calls) > 3 and calls[-1][0] == solution.iterations
+    close(calls[-1][1], solution.residual)
+    pds.solve(lasso_problem(b), b, progress=True)
+    assert "residual" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("as_resolvent", [False, True])
+def test_a_complex_unknown(as_resolvent):
+    A, b = (randn(*shape) + 1j * randn(*shape) for shape in [(12, 6), (1, 12)])
+    A, x = A * 10 ** torch.linspace(-1, 1, 6), cp.Variable(6, complex=True)
+    expected = minimise(cp.sum_squares(A.numpy() @ x - b[0].numpy()) / 2 + 2 * cp.norm1(x), x)
+    terms = [prox.L1(2.0)], [], [fields.LeastSquares(b, A)]
+    if as_resolvent:
+        terms = ([prox.LeastSquares(b, A), prox.L1(2.0)],)
+    close(pds.solve(pds.Problem(*terms), 0 * A[:1]).x[0], expected, 1e-5)
+    layer = pds.UnrolledPDS(schemes.complete(2), 2)
+    assert torch.autograd.gradcheck(
+        lambda x0: layer(pds.Problem(*terms), x0), A[:1].clone().requires_grad_()
+    )
+
+
+def test_a_real_unknown_with_complex_data():
+    x, mask = randn(1, 4, 6), (randn(4, 6) > -1).double()
+    for data in (fields.LeastSquares, prox.LeastSquares):
+        term = data(mask * torch.fft.fft2(x, norm="ortho"), linear.Fourier(), mask)
+        ridge = prox.SquaredL2(0.1)
+        terms = ([ridge], [], [term]) if data is fields.LeastSquares else ([ridge, term],)
+        found = pds.solve(pds.Problem(*terms), 0 * x).x.requires_grad_()
+        (gradient,) = torch.autograd.grad((term.value(found) + ridge.value(found)).sum(), found)
+        close(gradient, 0 * x, 1e-6)

@@ -11,7 +11,12 @@ _random = np.random.default_rng(0)
 A, NORMAL, SQUARE = (_random.normal(size=size) for size in [(3, 6), SHAPE, (6, 6)])
 LABELS = (_random.random((2, 3)) > 0.5) * 1.0
 SKEW = SQUARE - SQUARE.T + A.T @ A
+COUNTS = 1.0 + _random.poisson(2, SHAPE)
 t = torch.tensor
+
+
+def dot(array, x):
+    return cp.sum(cp.multiply(array, x))
 
 
 def tv(x):
@@ -28,6 +33,10 @@ def halve(v, step):
 
 def smooth(x):
     return x.roll(1, -1) + 2 * x
+
+
+def smooth_adjoint(y):
+    return y.roll(-1, -1) + 2 * y
 
 
 def softplus(x):
@@ -65,6 +74,32 @@ RESOLVENTS = {
         lambda x, w: w * l1(x[:, :2]) + cp.sum_squares(x[:, 2:]) / 2,
     ),
     "Resolvent": (lambda w: prox.Resolvent(halve), lambda x, w: cp.sum_squares(x) / 2),
+    "Linear": (lambda w: prox.Linear(w * t(NORMAL)), lambda x, w: w * dot(NORMAL, x)),
+    "Pinball": (
+        lambda w: prox.Pinball(0.9, t(NORMAL), w),
+        lambda x, w: w * cp.sum(cp.maximum(0.9 * (NORMAL - x), -0.1 * (NORMAL - x))),
+    ),
+    "Poisson": (
+        lambda w: prox.Poisson(t(COUNTS), weight=w),
+        lambda x, w: w * (cp.sum(x) - dot(COUNTS, cp.log(x))),
+    ),
+    "Poisson log": (
+        lambda w: prox.Poisson(t(COUNTS), "log", w),
+        lambda x, w: w * (cp.sum(cp.exp(x)) - dot(COUNTS, x)),
+    ),
+    "LeastSquares": (
+        lambda w: prox.LeastSquares(t(LABELS), w * t(A), w + t(LABELS)),
+        lambda x, w: dot(w + LABELS, cp.square(w * x @ A.T - LABELS)) / 2,
+    ),
+    "LeastSquares diagonal": (
+        lambda w: prox.LeastSquares(t(COUNTS), linear.Diagonal(t(NORMAL)), w),
+        lambda x, w: w * cp.sum_squares(cp.multiply(NORMAL, x) - COUNTS) / 2,
+    ),
+    "LeastSquares iterated": (
+        lambda w: prox.LeastSquares(1.0, linear.Difference(), w),
+        lambda x, w: w * cp.sum_squares(cp.diff(x, axis=1) - 1) / 2,
+    ),
+    "Spline": (lambda w: prox.Scale(prox.Spline(2), w), None),
     "MonotoneLinear": (lambda w: prox.MonotoneLinear(w * t(SKEW)), None),
 }
 # name: the operator, for a scale w
@@ -79,6 +114,12 @@ LINEAR = {
     "Incidence": lambda w: linear.Incidence([(0, 1), (1, 2), (0, 2), (2, 5)], 6),
     "Convolution": lambda w: linear.Convolution(w * t(A).reshape(3, 2, 3)),
     "Convolution even": lambda w: linear.Convolution(w * t(A[:2, :4])[None]),
+    "Convolution circular": lambda w: linear.Convolution(
+        w * t(A).reshape(3, 2, 3), False, "circular"
+    ),
+    "Convolution reflect": lambda w: linear.Convolution(w * t(A[:2, :4])[None], False, "reflect"),
+    "Fourier": lambda w: linear.Fourier(1),
+    "Function adjoint": lambda w: linear.Function(smooth, SHAPE, 3.0, smooth_adjoint),
     "Compose": lambda w: linear.Compose(linear.Difference(), linear.Matrix(w * t(A))),
     "Function": lambda w: linear.Function(smooth, SHAPE),
 }

@@ -5,7 +5,7 @@ from catalogue import FIELDS, LINEAR, RESOLVENTS
 from problems import lasso_problem
 
 import torchpds as pds
-from torchpds import prox, schemes
+from torchpds import fields, linear, prox, schemes
 
 
 class Unrolled(torch.nn.Module):
@@ -13,8 +13,11 @@ class Unrolled(torch.nn.Module):
 
     def __init__(self, scheme=None, **options):
         super().__init__()
-        self.nu = torch.nn.Parameter(torch.tensor(0.3))
+        self.nu = torch.nn.Parameter(torch.tensor([0.3]))
         self.layer = pds.UnrolledPDS(scheme or schemes.complete(2), 2, **options)
+
+    def reset_parameters(self):
+        torch.nn.init.constant_(self.nu, 0.3)
 
     def forward(self, b):
         return self.layer(lasso_problem(b, 0.05, self.nu), b)
@@ -23,6 +26,23 @@ class Unrolled(torch.nn.Module):
 class Images(pds.TotalVariationDenoiser):
     def forward(self, b):
         return super().forward(b[:, None])[:, 0]
+
+
+class Filters(pds.FilterDenoiser):
+    def forward(self, b):
+        return super().forward(b[:, None])[:, 0]
+
+
+class Changing(Unrolled):
+    """A problem for each iteration, which follows the iterate, and a loss on every iterate."""
+
+    def forward(self, b):
+        def problem(t, x):
+            operator = linear.Compose(linear.Difference(), linear.Diagonal(1.0 + t))
+            penalty = prox.L1(self.nu / (1 + x.diff().square()))
+            return pds.Problem([prox.L1(0.05)], [(penalty, operator)], [fields.LeastSquares(b)])
+
+        return self.layer.iterates(problem, b).mean(0)
 
 
 def denoiser(**options):
@@ -36,7 +56,12 @@ LAYERS = {
     "exact": lambda: denoiser(resolvent="exact"),
     "exact, agents": lambda: denoiser(resolvent="exact", agents=2),
     "images": lambda: Images(iterations=2),
+    "images, torch": lambda: Images(iterations=3, per_iteration=True, backend="torch"),
+    "lines": lambda: Images(0.3, 2, False, resolvent="exact"),
+    "filters": lambda: Filters(1.0, 2),
     "unrolled": Unrolled,
+    "changing": lambda: Changing(per_iteration=True),
+    "changing, checkpoint": lambda: Changing(gradient="checkpoint"),
     "checkpoint": lambda: Unrolled(gradient="checkpoint", per_iteration=True),
     "ring": lambda: Unrolled(schemes.ring(3, 1, 1, cocoercive=False)),
     "fixed steps": lambda: Unrolled(steps=pds.Steps(torch.tensor(0.1), 0.2, 0.5, 0.3)),
@@ -48,10 +73,12 @@ OPERATORS = {
     **{f"fields.{name}": lambda make=make: make(0.5) for name, (make, _) in FIELDS.items()},
 }
 MODULES = LAYERS | OPERATORS
+STOPS_ON_THE_DATA = "prox.LeastSquares iterated"
+TRACEABLE = [name for name in MODULES if name != STOPS_ON_THE_DATA]
 
 
 def with_gradients(module, b, call=None):
     """The output, and the gradients of the input and the parameters."""
     b = b.detach().requires_grad_()
     x = (module if call is None else call)(b)
-    return x, *torch.autograd.grad(x.sin().sum(), [b, *module.parameters()])
+    return x, *torch.autograd.grad(x.real.sin().sum(), [b, *module.parameters()])

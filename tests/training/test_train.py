@@ -48,6 +48,7 @@ def test_a_run_learns_and_shows_it_in_tensorboard(cli):
     assert {"loss/train", "loss/held_out", "penalties/mu", "penalties/nu", *steps} <= set(
         tags["scalars"]
     )
+    assert tags["graph"]
     assert set(tags["images"]) == {"signals", "steps across iterations", "error against iteration"}
 
 
@@ -130,6 +131,9 @@ def test_under_torchrun_it_trains_the_same_model_and_one_rank_writes(cli, python
         (["--device", "abacus"], "abacus"),
         (["--data", "absent.csv"], "absent.csv"),
         (["--task", "breakpoints"], "--labels"),
+        (["--task", "images"], "--data"),
+        (["--task", "images", "--data", ".", "--nu", 1], "nu"),
+        (["--noise", 5], "noise"),
         (["--resume"], "no checkpoint"),
     ],
 )

@@ -1,8 +1,18 @@
 """Copy-number tables in, segments out."""
 
 from .model import BreakpointModel
-from .profiles import Profiles, read
+from .profiles import Profiles, chromosome_key, read
 from .segments import fit, segment
-from .writing import write_fitted, write_seg
+from .writing import write_fitted, write_seg, write_table
 
-__all__ = ["BreakpointModel", "Profiles", "fit", "read", "segment", "write_fitted", "write_seg"]
+__all__ = [
+    "BreakpointModel",
+    "Profiles",
+    "chromosome_key",
+    "fit",
+    "read",
+    "segment",
+    "write_fitted",
+    "write_seg",
+    "write_table",
+]

@@ -1,5 +1,6 @@
 """From the text of cells to numbers."""
 
+import contextlib
 import re
 
 import numpy as np
@@ -50,15 +51,23 @@ def numbers(
     cells: NDArray[np.object_], whole: bool = False
 ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
     """The cells' values, and which cells are no numbers."""
-    try:
-        values = cells.astype(np.float64)
-        if not whole or not (values % 1 > 0).any():
+    whole = whole and _grouped_throughout(cells)
+    if not whole:
+        with contextlib.suppress(ValueError):
+            values = cells.astype(np.float64)
             return values, values == np.inf
-    except ValueError:
-        pass
     parsed = [number(cell, whole) for cell in cells]
     values = np.array([np.inf if value is None else value for value in parsed], dtype=np.float64)
     return values, values == np.inf
+
+
+def _grouped_throughout(cells: NDArray[np.object_]) -> bool:
+    """Whether marks part thousands. 1.234 does only if no other cell, such as 1.25, denies it."""
+    if not re.search(r"[.,'’ \xa0\u202f]", "".join(cells)):
+        return False
+    texts = (cell.translate(_TYPESET).strip() for cell in cells)
+    marked = (text for text in texts if not text.isdecimal() and any(map(str.isdecimal, text)))
+    return all(_GROUPED.fullmatch(text) or re.search("[eE]", text) for text in marked)
 
 
 def as_text(cell: str) -> str:

@@ -41,14 +41,23 @@ class Chains(NamedTuple):
             self.value[index], self.weight[index], self.start[index], self.end[index], offsets
         ), index
 
-    def pieces(self, probes: int = 100_000) -> Iterator["Chains"]:
-        """All the chains, in groups of about that many probes."""
+    def only(self, probes: Any) -> "Chains":
+        """The probes of a mask, which must keep one of each chain."""
+        offsets = np.append(0, probes.cumsum())[self.offsets]
+        return Chains(
+            self.value[probes], self.weight[probes], self.start[probes], self.end[probes], offsets
+        )
+
+    def groups(self, probes: int = 100_000) -> list[Any]:
+        """The indices of all the chains, in groups of about that many probes."""
         cuts = np.flatnonzero(np.diff(self.offsets[:-1] // probes)) + 1
-        for chosen in np.split(np.arange(len(self.offsets) - 1), cuts):
-            yield self.select(chosen)[0]
+        return np.split(np.arange(len(self.offsets) - 1), cuts)
+
+    def pieces(self, probes: int = 100_000) -> Iterator["Chains"]:
+        return (self.select(chosen)[0] for chosen in self.groups(probes))
 
     def noise(self) -> Any:
-        """Each chain's standard deviation, from the median size of its steps; 0 for one probe."""
+        """Each chain's standard deviation, as `BreakpointModel`'s features are defined on it."""
         steps = np.abs(np.diff(self.value))
         spans = zip(self.offsets[:-1], self.offsets[1:] - 1)
         return np.array([np.median(steps[a:b]) if b > a else 0.0 for a, b in spans]) / 0.9539

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from ..training.board import log_signals
 from ..training.tasks import Task
+from .breaks import Breaks
 from .chains import Chains
 from .labels import mistakes
 from .model import BreakpointModel, features
+from .noise import noise
 
 BATCH = 48
 SHARPNESS = 3.0
@@ -64,8 +66,9 @@ class Breakpoints(Task):
     def score(self) -> float:
         chosen = self.held_out["chain"].unique()
         chains, index = self.chains.select(chosen)
-        x = self.model.fit(chains, self.features[index])[0].numpy(force=True)
-        jumps = np.flatnonzero((np.diff(x) != 0) & chains.linked()[:-1])
+        breaks = Breaks(chains, noise(chains, chosen), np.zeros(len(index), dtype=bool))
+        last = breaks.refine(self.model.jumps(chains, self.features[index]))[1:] - 1
+        jumps = last[chains.linked()[last]]
         return float(
             mistakes(self.held_out, chains.spread(chosen)[jumps], _midpoints(chains)[jumps]).mean()
         )

@@ -99,3 +99,7 @@ class BreakpointModel(nn.Module):
         value, weight, linked = (torch.from_numpy(v).to(nu) for v in (*chains[:2], chains.linked()))
         weights = 1.0 if (chains.weight == 1).all() else weight
         return fused_lasso(value, weights, 0.0, (nu * linked)[:-1]), nu
+
+    def jumps(self, chains: Chains, rows: Tensor | None = None) -> Any:
+        """The probes at which the fit starts a new piece."""
+        return np.flatnonzero(np.diff(self.fit(chains, rows)[0].numpy(force=True))) + 1

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 from .profiles import Profiles, chromosome_key
 
-MOST_SAMPLES = 8
+MOST_SAMPLES, MOST_LINES = 8, 100
+LETTERS_ACROSS = 150  # of the labels' size, in the width of a panel
 COLOURS = {"gain": "#d62728", "loss": "#1f77b4"}
 
 
@@ -41,28 +42,60 @@ def _panel(axes: Any, profiles: Profiles, sample: str, fitted: Any, calls: Any) 
     own = sorted(
         np.flatnonzero(profiles.samples == sample), key=lambda i: _order(profiles.chromosomes[i])
     )
+    low, high = _limits(profiles, own, fitted)
     for chain in own:
         probes = slice(*chains.offsets[chain : chain + 2])
         x = chains.start[probes] + (left - chains.start[probes][0] if len(own) > 1 else 0)
-        axes.plot(
-            x, chains.value[probes], ".", color="0.65", ms=2.5, rasterized=True, label="probes"
-        )
-        axes.plot(x, fitted[probes], color="black", lw=1.2, drawstyle="steps-mid", label="fit")
-        edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
+        value, dots = chains.value[probes], {"ls": "", "color": "0.6", "rasterized": True}
+        axes.plot(x, value, marker=".", ms=2.5, label="probes", **dots)
+        for marker, edge, beyond in [("v", low, value < low), ("^", high, value > high)]:
+            axes.plot(x[beyond], 0 * x[beyond] + edge, marker=marker, ms=4, clip_on=False, **dots)
+        after_gaps = np.flatnonzero(profiles.gaps[probes][:-1]) + 1
+        line = (np.insert(v, after_gaps, np.nan) for v in (x, fitted[probes].clip(low, high)))
+        axes.plot(*line, color="black", lw=1.2, drawstyle="steps-mid", label="fit")
         for call, colour in COLOURS.items():
-            runs = edges[
-                np.flatnonzero(np.diff(calls[probes] == call, prepend=False, append=False))
-            ]
-            bars = list(zip(runs[::2], runs[1::2] - runs[::2]))
+            bars: list[tuple[float, float]] = []
+            for part in np.split(np.arange(len(x)), after_gaps):
+                edges = np.concatenate(
+                    [x[part[:1]], (x[part[1:]] + x[part[:-1]]) / 2, x[part[-1:]]]
+                )
+                called = calls[probes][part] == call
+                runs = edges[np.flatnonzero(np.diff(called, prepend=False, append=False))]
+                bars += zip(runs[::2], runs[1::2] - runs[::2])
             band = {"transform": axes.get_xaxis_transform(), "alpha": 0.2, "lw": 0.5}
             axes.broken_barh(bars, (0, 1), color=colour, label=call, **band)
-        if left:
+        if left and len(own) <= MOST_LINES:
             axes.axvline(left, color="0.8", lw=0.6)
         centres.append((x[0] + x[-1]) / 2)
         left = x[-1] + 1
     if len(own) > 1:
         names = [chromosome_key(name) for name in profiles.chromosomes[own]]
-        axes.set_xticks(centres, names, fontsize=7, parse_math=False)
+        axes.set_xticks(*_with_room(centres, names, left), fontsize=7, parse_math=False)
     axes.set_title(sample, loc="left", parse_math=False)
-    axes.set(xlabel="chromosome" if len(own) > 1 else "position", ylabel="log ratio")
+    axes.set(xlabel="chromosome" if len(own) > 1 else "position", ylim=(low, high))
+    axes.set_ylabel("log2 ratio" if profiles.log_ratios else "value")
     axes.margins(x=0.005)
+
+
+def _limits(profiles: Profiles, own: list[int], fitted: Any) -> tuple[float, float]:
+    """Room for nearly all probes, and for the fit within reason. The rest is marked at the edge."""
+    chains, index = profiles.chains.select(np.array(own))
+    low, high = np.percentile(chains.value, [2, 98])
+    span = high - low or np.ptp(chains.value) or 1.0
+    bottom, top = np.clip(
+        [fitted[index].min(), fitted[index].max()], low - 3 * span, high + 3 * span
+    )
+    return min(low, bottom) - 0.3 * span, max(high, top) + 0.3 * span
+
+
+def _with_room(
+    centres: list[float], names: list[str], width: float
+) -> tuple[list[float], list[str]]:
+    """The labels that do not run into the one before."""
+    kept, free = [], -np.inf
+    for i, (centre, name) in enumerate(zip(centres, names)):
+        half = (len(name) + 0.5) / 2 * width / LETTERS_ACROSS
+        if centre - half >= free:
+            kept.append(i)
+            free = centre + half
+    return [centres[i] for i in kept], [names[i] for i in kept]

@@ -1,14 +1,36 @@
-"""From a path to bytes or text: standard input, gzip, the size limit and encodings."""
+"""From a path to bytes or text: standard input, compression, the size limit and encodings."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
+import re
 import sys
 import zlib
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 LIMIT = 2 * 2**30  # bytes, after decompression
+COMPRESSIONS = {b"\x1f\x8b": ("gzip", gzip), b"BZh": ("bz2", bz2), b"\xfd7zXZ": ("xz", lzma)}
+# Formats that we do not read, by how they start.
+FOREIGN = {
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a workbook or an archive; save the table as CSV",
+    rb"(?s:.{257})ustar": "a tar archive; unpack it",
+    rb"\x28\xb5\x2f\xfd": "compressed by zstd; unpack it, or use gzip, bz2 or xz",
+    rb"BAM\x01|CRAM|(@.*\n)+(\S+\t){5}(\d+[MIDNSHP=X])+\t": "BAM, CRAM or SAM, which holds reads; "
+    "count them in bins first",
+    rb"##fileformat=VCF|BCF\x02": "VCF; export its log ratios as a table",
+    rb"##gff-version": "GFF; export its values as a table",
+    rb"\x26\xfc\x8f\x88": "bigWig; convert it to bedGraph",
+    rb"(.*\n){0,200}?(fixed|variable)Step\s": "WIG; convert it to bedGraph",
+    rb"\x89HDF": "HDF5; export the table as CSV",
+    rb"PAR1|ARROW1": "Parquet or Feather; export the table as CSV",
+    rb"RD[XA]\d\n|X\n\0\0\0": "R's own format; export the table with write.csv",
+    rb">.*\r?\n[ACGTNacgtn]{20}": "FASTA, which holds sequences; give a table of log ratios",
+    rb"\s*(\{\s*\"|\[\s*[\[{\d-]|<[?!a-z])": "JSON, XML or HTML; export the table as CSV",
+    rb"%PDF": "a PDF; export the table as CSV",
+}
 WESTERN = set("µ°±–—’“”·×² \xa0äöüßéèêëàâçñáíóúîïôûùåøæãõÄÖÜÉÀÅØÁ€")
 
 
@@ -20,19 +42,28 @@ def read_bytes(path: str) -> bytes:
         _check_size(Path(path).stat().st_size)
         with open(path, "rb") as file:
             data = _limited(file)
-    if not data.startswith(b"\x1f\x8b"):
-        return data
+    for start, (name, module) in COMPRESSIONS.items():
+        if data.startswith(start):
+            return _decompressed(data, name, module)
+    return data
+
+
+def _decompressed(data: bytes, name: str, module: Any) -> bytes:
     try:
-        with gzip.open(io.BytesIO(data)) as stream:
-            # Count before keeping, so that a small file cannot fill the memory.
+        with module.open(io.BytesIO(data)) as stream:
+            # Count before keeping much, so that a small file cannot fill the memory.
+            if len(contents := stream.read(1 << 28)) < 1 << 28:
+                _check_size(len(contents))
+                return contents
+            del contents
+            if module is gzip:  # which ends with its size
+                _check_size(int.from_bytes(data[-4:], "little"))
             while stream.read(1 << 24):
                 _check_size(stream.tell())
-                if stream.tell() == 1 << 28:  # large: trust the size that the file ends with
-                    _check_size(int.from_bytes(data[-4:], "little"))
             stream.seek(0)
             return stream.read()
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise ValueError("the gzip file is damaged or cut short; copy it again") from None
+    except (EOFError, OSError, zlib.error, lzma.LZMAError):
+        raise ValueError(f"the {name} file is damaged or cut short; copy it again") from None
 
 
 def _limited(stream: IO[bytes]) -> bytes:
@@ -53,8 +84,9 @@ def _check_size(size: int) -> None:
 
 def decode(data: bytes) -> str:
     """Text with Unix line ends."""
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("it is a workbook or an archive; save the table as CSV")
+    for start, what in FOREIGN.items():
+        if re.match(start, data[: 1 << 20].removeprefix(codecs.BOM_UTF8)):
+            raise ValueError(f"it is {what}")
     try:
         text = data.decode(_encoding(data))
     except UnicodeError:

@@ -7,6 +7,7 @@ import re
 import warnings
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,10 +17,12 @@ from . import cells
 from .names import role_of
 from .source import decode, read_bytes
 
-_SAMPLE = 300  # lines
+_SAMPLE, _LONGEST_HEAD = 300, 200_000  # lines
 _NO_DELIMITER = "\x1f"
 # Spreadsheet errors such as #N/A and #VALUE! are cells, not comments.
-_REMARK = r"[ \t]*\"?(?:#(?!N/?A\b|[A-Z/0]+[!?])|//|track\s+\w+=|track$|browser\s).*"
+_REMARK = (
+    r"[ \t]*\"?(?:#(?!N/?A\b|[A-Z/0]+[!?])|//|@[A-Z]{2}[\t ,;]|track\s+\w+=|track$|browser\s).*"
+)
 _SKIPPED = re.compile(rf"\n(?:{_REMARK}|[ \t,;|]+$|(?:\"\"[,;\t])+\"\"$)", re.MULTILINE)
 _DECIMAL = re.compile(r"\s*[+\-−]?\d*[.,]\d")
 
@@ -32,6 +35,8 @@ class Table:
     columns: list[NDArray[np.object_]]
     named: bool = True
     body: bytes = b""  # the file, with the lines that hold no row left empty
+    remarks: str = ""  # the lines above the first row
+    ignored: Any = False  # for each row, whether it is a summary of the others
 
     def line(self, row: int) -> int:
         """The number of the line that holds a row."""
@@ -44,6 +49,7 @@ class Table:
         return values
 
     def refuse(self, column: int, wrong: NDArray[np.bool_], complaint: str) -> None:
+        wrong = wrong & ~np.asarray(self.ignored)
         if wrong.any():
             row = int(wrong.argmax())
             cell, name = self.columns[column][row][:40], self.names[column]
@@ -56,11 +62,12 @@ def read_table(path: str) -> Table:
         return _from_array(data)
     text = decode(data)
     del data
-    opening = text[: 1 << 20].split("\n")
+    opening = text[: 1 << 24].split("\n", _LONGEST_HEAD)[:_LONGEST_HEAD]
     text = _SKIPPED.sub("\n", "\n" + text)[1:]
-    lines = text[: 1 << 24].split("\n", 20 * _SAMPLE)
-    lines = lines[:-1] if len(lines) > 20 * _SAMPLE or len(text) > 1 << 24 else lines
-    filled = [n for n, line in enumerate(lines) if line.strip()][:_SAMPLE]
+    lines = text[: 1 << 24].split("\n", _LONGEST_HEAD)
+    lines = lines[:-1] if len(lines) > _LONGEST_HEAD or len(text) > 1 << 24 else lines
+    filled = [n for n, line in enumerate(lines) if line.strip()]
+    filled = filled[_preamble([lines[n] for n in filled]) :][:_SAMPLE]
     if not filled:
         raise ValueError("it holds no data; give a table with a column of numbers")
     delimiter = _delimiter([lines[n] for n in filled])
@@ -82,7 +89,21 @@ def read_table(path: str) -> Table:
     columns = zip(itertools.chain(names, itertools.repeat("")), _parse(body, delimiter, width))
     kept = [(name, column) for name, column in columns if name or (column != "").any()]
     names = [name if header else f"column{i + 1}" for i, (name, _) in enumerate(kept)]
-    return Table(names, [column for _, column in kept], header is not None, body)
+    remarks = "\n".join(opening[: filled[first]])
+    return Table(names, [column for _, column in kept], header is not None, body, remarks)
+
+
+def _preamble(lines: list[str]) -> int:
+    """How many lines stand above a header that is far down, such as an instrument's settings."""
+    decimals = 0
+    for n, line in enumerate(lines):
+        names = re.split(r"[\t,;]", line)
+        if len({role_of(name) for name in names[:50]} - {None}) > 1:
+            return n if n >= _SAMPLE // 10 else 0
+        decimals += sum(map(bool, map(_DECIMAL.match, names[:50]))) > 0 and "=" not in line
+        if decimals > _SAMPLE // 10 and decimals > 0.9 * n:  # these are rows already
+            break
+    return 0
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -1,5 +1,6 @@
 """The fitted table and the SEG file."""
 
+import os
 import re
 from collections.abc import Iterable, Sequence
 from typing import IO, Any
@@ -7,17 +8,25 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from .._files import replacing
 from . import cells
 from .profiles import Profiles
 
+File = IO[bytes] | str | os.PathLike[str]
 _ROWS = 100_000  # at a time
 _PLAIN = re.compile(r"[0-9.eE+\-\n]*")
 
 
 def write_fitted(
-    file: IO[bytes], profiles: Profiles, fitted: Any, segments: pd.DataFrame | None = None
+    file: File, profiles: Profiles, fitted: Any, segments: pd.DataFrame | None = None
 ) -> None:
-    """The input's rows as CSV, with `fitted` and `call`; a wide table gets both for each sample."""
+    """The input's rows as CSV, with `fitted` and `call`; a wide table gets both for each sample.
+
+    A row with no data takes its neighbour's fit, and has an empty call.
+    """
+    if isinstance(file, str | os.PathLike):
+        with replacing(file) as opened:
+            return write_fitted(opened, profiles, fitted, segments)
     table, wide = profiles.table, len(profiles.signals) > 1
     codes, levels = pd.factorize(fitted)
     extras = {
@@ -27,9 +36,11 @@ def write_fitted(
         calls = np.repeat(segments["call"].to_numpy(object), segments["num.mark"].to_numpy())
         extras["call"] = np.append(calls, "")
     added = {
-        f"{kind}_{table.names[column]}" if wide else kind: values[source]
+        f"{kind}_{table.names[column]}" if wide else kind: values[
+            source if kind == "fitted" else np.where(observed, source, -1)
+        ]
         for kind, values in extras.items()
-        for column, source in zip(profiles.signals, profiles.source)
+        for column, source, observed in zip(profiles.signals, profiles.source, profiles.observed)
     }
     names = [f"input_{name}" if name in added else name for name in table.names]
     _write(file, ",", [[name] for name in _safe([*names, *added], ",")])
@@ -42,12 +53,27 @@ def write_fitted(
         _write(file, ",", [*given, *(column[rows] for column in added.values())])
 
 
-def write_seg(file: IO[bytes], segments: pd.DataFrame) -> None:
+def write_seg(file: File, segments: pd.DataFrame) -> None:
     """The six columns that IGV and CNVkit read, separated by tabs."""
-    names = list(segments.columns[:6])
-    _write(file, "\t", [[name] for name in names])
-    text = [_safe([" ".join(name.split()) for name in segments[key]], "\t") for key in names[:2]]
-    _write(file, "\t", [*text, *(map(repr, segments[name].tolist()) for name in names[2:])])
+    names = {
+        key: [" ".join(name.split()) for name in segments[key]] for key in segments.columns[:2]
+    }
+    write_table(file, segments.iloc[:, :6].assign(**names), "\t")
+
+
+def write_table(file: File, table: pd.DataFrame, delimiter: str = ",") -> None:
+    """Any table, with numbers in full and no cell that a spreadsheet would run as a formula.
+
+    Here and in the other writers, `file` is open for bytes, or is a path, which is written whole
+    or not at all.
+    """
+    if isinstance(file, str | os.PathLike):
+        with replacing(file) as opened:
+            return write_table(opened, table, delimiter)
+    _write(file, delimiter, [[name] for name in _safe(list(table), delimiter)])
+    _write(
+        file, delimiter, [_safe(list(map(str, table[key].tolist())), delimiter) for key in table]
+    )
 
 
 def _write(file: IO[bytes], delimiter: str, columns: Sequence[Iterable[str]]) -> None:

@@ -2,17 +2,38 @@
 
 import os
 import sys
+from typing import Annotated
 
 import typer
 
+from .. import __version__
+from . import messages
 from .denoise import denoise
 from .train import train
 
 app = typer.Typer(
-    help="Unrolled primal-dual splitting: train a fused LASSO denoiser, and apply it.",
+    help="Unrolled primal-dual splitting: train denoisers, and apply them to signals and pictures.",
     add_completion=False,
     rich_markup_mode=None,
 )
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"torchpds {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
 app.command()(train)
 app.command()(denoise)
 
@@ -20,7 +41,8 @@ app.command()(denoise)
 def main() -> None:
     """Run the command, and turn bad input into one line and a nonzero exit."""
     try:
-        sys.exit(app(sys.argv[1:] or ["--help"], prog_name="torchpds", standalone_mode=False))
+        with messages.held():
+            sys.exit(app(sys.argv[1:] or ["--help"], prog_name="torchpds", standalone_mode=False))
     except BrokenPipeError:  # the reader has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(141)

@@ -9,7 +9,7 @@ def _column(what: str, *flags: str) -> Any:
     return typer.Option(*flags, metavar="NAME", help=f"The column of {what}, by name or number.")
 
 
-Values = Annotated[list[str] | None, _column("log ratios (repeat for several)", "--column")]
+Values = Annotated[list[str] | None, _column("values (repeat for several)", "--column")]
 Sample = Annotated[str | None, _column("sample names", "--sample-column")]
 Chromosome = Annotated[str | None, _column("chromosomes", "--chromosome-column")]
 Position = Annotated[str | None, _column("positions, or starts", "--position-column")]
@@ -20,5 +20,11 @@ Scale = Annotated[
     typer.Option(
         help="What the values are: log2 ratios, linear ratios, copy numbers that are normally 2, "
         "or coverage that is normal at its median. [default: as the file says]"
+    ),
+]
+StartsFrom = Annotated[
+    int | None,
+    typer.Option(
+        min=0, max=1, help="Whether starts count from 0 or 1. [default: as the file shows]"
     ),
 ]

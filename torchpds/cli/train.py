@@ -1,10 +1,8 @@
 """`torchpds train`."""
 
 import contextlib
-import ctypes
 import math
 import os
-import platform
 import shlex
 import sys
 import zlib
@@ -18,11 +16,13 @@ from typer import Exit, Option
 
 from ..denoisers import FilterDenoiser, FusedLassoDenoiser, TotalVariationDenoiser
 from ..training import loop, tasks
-from . import options, runs
+from . import messages, options, runs
+from .memory import keep_freed_memory
 
 SIGNALS = {"mu": 0.01, "nu": 5.0, "iterations": 50, "graph": "complete", "agents": 1}
 IMAGES = {"noise": 25.0, "network": "filters"}
 COLUMNS = ("sample", "chromosome", "position", "end", "weight")
+READING = ("scale", "starts_from")
 
 
 def train(
@@ -59,6 +59,7 @@ def train(
     end: options.End = None,
     weight: options.Weight = None,
     scale: options.Scale = None,
+    starts_from: options.StartsFrom = None,
     noise: Annotated[
         float | None, Option(help="For images: the noise's size, out of 255. [default: 25]")
     ] = None,
@@ -67,7 +68,10 @@ def train(
         Option(help="For images: learned filters, or total variation. [default: filters]"),
     ] = None,
 ) -> None:
-    """Train a model, and log it for TensorBoard. Under torchrun, it trains data-parallel."""
+    """Train a model, and log it for TensorBoard.
+
+    Under torchrun, it trains data-parallel.
+    """
     given = {name: value for name, value in locals().items() if value is not None}
     for name in ("device", "out", "resume"):
         given.pop(name, None)
@@ -83,7 +87,7 @@ def train(
         runs.check_unused(out)
     settings = (saved["settings"] if saved else _defaults(task or "denoise")) | given
     _refuse_unused(settings["task"], given)
-    _keep_freed_memory()
+    keep_freed_memory()
     target = _device(device)
     job, checksum = _build(settings)
     if settings.setdefault("checksum", checksum) != checksum:
@@ -93,6 +97,7 @@ def train(
         folder = (folder or runs.create(out, settings)) if writes else None
         where = shlex.quote(str(folder))
         if writes:
+            messages.flush()
             print(f"Writing to {folder}. Watch with: tensorboard --logdir {where}", file=sys.stderr)
         try:
             before, after = loop.fit(job.to(target), folder, settings, saved)
@@ -119,17 +124,9 @@ def _defaults(task: str) -> dict[str, Any]:
 
 
 def _refuse_unused(task: str, given: dict[str, Any]) -> None:
-    others = {*SIGNALS, *COLUMNS, "values", "labels", "scale"} if task == "images" else set(IMAGES)
+    others = {*SIGNALS, *COLUMNS, "values", "labels", *READING} if task == "images" else set(IMAGES)
     if unused := sorted(others & set(given) - {"iterations"}):
         raise ValueError(f"--task {task} has no use for the option of {unused[0]}; drop it.")
-
-
-def _keep_freed_memory() -> None:
-    """glibc hands each step's memory back to the system, and faulting it in again is slow."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold, library = -1, -3, ctypes.CDLL(None)
-        library.mallopt(trim_threshold, 2**30)
-        library.mallopt(mmap_threshold, 2**25)
 
 
 def _device(name: str) -> torch.device:
@@ -184,7 +181,7 @@ def _build(settings: dict[str, Any]) -> tuple[tasks.Task, int]:
     from ..cgh import labels, learning
 
     values = settings["values"].split("\n") if "values" in settings else ()
-    names = {role: settings.get(role) for role in COLUMNS}
+    names: dict[str, Any] = {role: settings.get(role) for role in (*COLUMNS, *READING)}
     profiles = cgh.read(settings["data"], values, **names)
     chains = profiles.chains
     checksum = zlib.crc32(b"".join(part.tobytes() for part in chains))
