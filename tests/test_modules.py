@@ -98,7 +98,7 @@ def test_complex_input_keeps_its_phase_or_is_refused_by_name(name, b):
         assert module(b + 1j * b.flip(0)).imag.any()
     else:
         with pytest.raises(
-            TypeError, match=f"{type(module).__name__} is not defined.*view_as_real"
+            TypeError, match=f"{name.split('.')[1].split()[0]} is not defined.*view_as_real"
         ):
             module(b + 0j)
 

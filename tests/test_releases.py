@@ -15,6 +15,11 @@ VERSIONS = sorted((Path(__file__).parent / "saved").glob("v*"))
 FIRST = VERSIONS[0]
 
 
+def tolerance(name):
+    """Networks compute in float32, which rounds differently on other processors."""
+    return 1e-6 if name == "breakpoints" else 1e-12
+
+
 @pytest.fixture(params=VERSIONS, ids=lambda folder: folder.name)
 def folder(request):
     return request.param
@@ -39,7 +44,7 @@ def test_every_released_name_keeps_its_arguments(folder):
 @pytest.mark.parametrize("name", write.BUILDERS)
 def test_a_pickled_module_gives_what_it_gave(saved, name):
     sample = saved["samples"][name]
-    close(write.apply(sample["module"], saved["input"]), sample["output"], 1e-12)
+    close(write.apply(sample["module"], saved["input"]), sample["output"], tolerance(name))
     assert repr(sample["module"])
     write.BUILDERS[name]().load_state_dict(sample["module"].state_dict())
 
@@ -49,7 +54,7 @@ def test_a_state_dict_gives_what_it_gave_and_trains_on(saved, name):
     sample, module = saved["samples"][name], write.BUILDERS[name]()
     module.load_state_dict(sample["state_dict"])
     x = write.apply(module, saved["input"])
-    close(x, sample["output"], 1e-12)
+    close(x, sample["output"], tolerance(name))
     if x.requires_grad:
         optimiser = torch.optim.Adam(module.parameters())
         optimiser.load_state_dict(sample["optimiser"])

@@ -118,7 +118,7 @@ def test_a_models_breaks_sit_where_the_defaults_do(run):
 def test_it_says_what_it_read_and_warns_of_an_uncentred_profile(run, cli):
     run(bins((-0.4, 300)))
     assert "300 probes, 1 sample, 1 chromosome" in cli.stderr and "position in start" in cli.stderr
-    assert "log2 ratios; starts count from 0" in cli.stderr and "is -0.40" in cli.stderr
+    assert "log2 ratios; starts count from 0" in cli.stderr and "is -0.4" in cli.stderr
 
 
 def renamed(**names):

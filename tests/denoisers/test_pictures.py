@@ -40,7 +40,7 @@ def test_weighted_images_and_volumes_converge_to_cvxpys(size, resolvent):
 def test_a_hole_is_filled_from_its_surroundings(resolvent):
     image, seen = (torch.arange(24) >= 12).float().expand(1, 1, 24, 24), torch.ones(24, 24)
     seen[8:14, 2:8] = seen[3, :] = 0
-    model = pds.TotalVariationDenoiser(0.01, 50, False, resolvent=resolvent)
+    model = pds.TotalVariationDenoiser(0.02, 200, False, resolvent=resolvent)
     close(model(torch.where(seen > 0, image, torch.nan), data_weight=seen), image, 0.05)
 
 

@@ -39,9 +39,11 @@ def test_strips_on_several_threads_change_nothing(shape, by_pixel, two_threads, 
     compare_images("numba", shape, weight=shape if by_pixel else None, holes=by_pixel)
 
 
-def test_flat_images_and_a_weight_of_zero_have_the_same_gradients_on_both_paths():
-    image, results = rand(1, 1, 6, 7).round().requires_grad_(), []
-    weight = (0.1 * rand(6, 7).round()).requires_grad_()
+@pytest.mark.parametrize("flat", [False, True])
+def test_flat_images_or_weights_of_zero_have_the_same_gradients_on_both_paths(flat):
+    """With both at once, the weight's gradient is the direction of a rounding error."""
+    image, results = rand(1, 1, 6, 7).round(decimals=0 if flat else 9).requires_grad_(), []
+    weight = (0.1 * (flat + rand(6, 7).round())).requires_grad_()
     for backend in ("numba", "torch"):
         x = pds.TotalVariationDenoiser(iterations=3, backend=backend).double()(image, weight)
         results.append(torch.autograd.grad(x.square().sum(), [image, weight]))

@@ -114,8 +114,8 @@ def test_a_rescaled_solution_is_in_the_users_units():
     problem = pds.Problem([prox.L1(0.1)], [(prox.Shift(prox.Huber(), b), rows)])
     solution = pds.solve(problem, 0 * A[:1], tol=1e-9)
     close(solution.duals[0], (rows(solution.x) - b).clamp(-1, 1), 1e-6)
-    layer = pds.UnrolledPDS(schemes.complete(2, kappa=1), 3)
-    close(layer.run(problem, 0 * A[:1], solution.state).x, solution.x, 1e-6)
+    steps = pds.Steps(solution.state.gamma, solution.state.eta, 0.5, 0.3)
+    close(pds.step(problem, schemes.single(), steps, solution.state).duals, solution.duals, 1e-5)
     assert pds.solve(problem, 0 * A[:1], state=solution.state).iterations == 1
 
 

@@ -42,7 +42,7 @@ class Changing(Unrolled):
             penalty = prox.L1(self.nu / (1 + x.diff().square()))
             return pds.Problem([prox.L1(0.05)], [(penalty, operator)], [fields.LeastSquares(b)])
 
-        return self.layer.iterates(problem, b).mean(0)
+        return self.layer.iterates(problem, b).transpose(0, 1)
 
 
 def denoiser(**options):

@@ -14,9 +14,10 @@ from ..prox.chain import fused_lasso
 from .chains import Chains
 from .noise import repeats
 
-CLIP = 2.5  # standard deviations from the median of five probes
+CLIP = 2.5  # standard deviations from the median of five probes; at twice that, it is an outlier
 PENALTY = 2.0  # standard deviations
 WAVES = 0.04  # the size of the slow errors of real log ratios, which no averaging removes
+WAVES_FOR_MODELS = 0.03  # less, as a model has judged its proposals already
 BROAD = 20  # probes
 
 
@@ -38,7 +39,8 @@ class Breaks:
         local = _median_of_five(chains)
         # With next to no noise, a lone probe is no outlier but the signal itself.
         reach = np.where(self.sigma > least, reach, np.inf)
-        self.value = chains.value.clip(local - reach, local + reach)
+        clipped = chains.value.clip(local - reach, local + reach)
+        self.value = np.where(np.abs(chains.value - local) > 2 * reach, local, clipped)
         self.mass = np.append(0, chains.weight.cumsum())
         centre = chains.spread(np.add.reduceat(self.value, chains.offsets[:-1]) / chains.sizes)
         self.sums = np.append(0, (chains.weight * (self.value - centre)).cumsum())
@@ -54,7 +56,7 @@ class Breaks:
         A broad event may have lost an edge to the penalty. So a cut that `find` would make joins
         them, if its step is nearly as large as a proposed one in its chain.
         """
-        cuts = self._settle(np.union1d(self.fixed, self._own(proposed)))
+        cuts = self._settle(np.union1d(self.fixed, self._own(proposed)), WAVES_FOR_MODELS)
         found, largest = self._settle(self._candidates()), np.zeros(len(self.chains.sizes))
         free = ~np.isin(cuts[1:-1], self.fixed)
         np.maximum.at(largest, self._chain(cuts[1:-1])[free], self._steps(cuts)[0][free])
@@ -62,7 +64,7 @@ class Breaks:
         joins = (
             (bar > 0) & (self._steps(found)[0] > bar) & (np.minimum(sizes[1:], sizes[:-1]) >= BROAD)
         )
-        return self._given(self._settle(np.union1d(cuts, found[1:-1][joins])))
+        return self._given(self._settle(np.union1d(cuts, found[1:-1][joins]), WAVES_FOR_MODELS))
 
     def _own(self, cuts: Any) -> Any:
         return np.searchsorted(self.kept, cuts)
@@ -80,12 +82,12 @@ class Breaks:
         fit = fused_lasso(value, 1.0 if (weight == 1).all() else weight, 0.0, nu).numpy()
         return np.union1d(self.fixed, np.flatnonzero(np.diff(fit)) + 1)
 
-    def _settle(self, cuts: Any) -> Any:
-        cuts = self._prune(cuts)
+    def _settle(self, cuts: Any, waves: float = WAVES) -> Any:
+        cuts = self._prune(cuts, waves)
         for _ in range(2):
             for parity in (0, 1):  # so that a cut's neighbours hold still
                 cuts = self._place(cuts, parity)
-            cuts = self._prune(cuts)
+            cuts = self._prune(cuts, waves)
         return cuts
 
     def _steps(self, cuts: Any) -> tuple[Any, Any]:
@@ -93,15 +95,15 @@ class Breaks:
         mass = np.diff(self.mass[cuts]).clip(1e-300)
         return np.abs(np.diff(np.diff(self.sums[cuts]) / mass)), 1 / mass[1:] + 1 / mass[:-1]
 
-    def _prune(self, cuts: Any) -> Any:
+    def _prune(self, cuts: Any, waves: float) -> Any:
         """Drop cuts that chance explains, each only when its neighbours are stronger."""
         bars = np.sqrt(2 * np.log(self.chains.sizes)) + 1
         free, bar = ~np.isin(cuts[1:-1], self.fixed), bars[self._chain(cuts[1:-1])]
         while len(cuts) > 2:
             inner, (steps, variances) = cuts[1:-1], self._steps(cuts)
             typical = self.sigma[inner] / np.sqrt(self.mean_weight[inner])
-            waves = np.clip(WAVES, typical / 10, typical)  # for numbers on other scales
-            errors = np.hypot(self.sigma[inner] * np.sqrt(variances), waves)
+            slow = np.clip(waves, typical / 10, typical)  # for numbers on other scales
+            errors = np.hypot(self.sigma[inner] * np.sqrt(variances), slow)
             strength = np.pad(np.where(free, steps / errors, np.inf), 1, constant_values=np.inf)
             own = strength[1:-1]
             weak = (own < bar) & (own < strength[:-2]) & (own <= strength[2:])

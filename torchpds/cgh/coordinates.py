@@ -11,6 +11,8 @@ from .names import simplified, unit_of
 from .table import Table
 
 CENTROMERE = 2.5e6  # bases; the shortest human one leaves about 3 million without probes
+LONG_GAP = 1e7
+SHORT, LONG = 1, 2
 UNCOVERED_RUN = 3  # bins
 
 
@@ -79,14 +81,18 @@ def _origin(table: Table, name: str, start: Any, end: Any) -> tuple[int, str]:
 
 
 def gaps_in(chains: Chains) -> Any:
-    """For each probe, whether the next lies beyond a gap, such as a centromere."""
-    gaps = np.zeros(len(chains.value), dtype=bool)
+    """For each probe, what lies before the next: 0, SHORT or LONG.
+
+    The shorter a gap is, the more it must stand out from the chain's other spacings.
+    """
+    gaps = np.zeros(len(chains.value), dtype=np.int8)
     distance, spacing = chains.start[1:] - chains.end[:-1], np.diff(chains.start)
     for first, stop in zip(chains.offsets[:-1], chains.offsets[1:] - 1):
         if stop - first >= 2 and (own := distance[first:stop]).max() >= 1e5:
             ordered = np.sort(spacing[first:stop])
-            median, wide = ordered[(len(ordered) - 1) // 2], ordered[int(0.95 * (len(ordered) - 1))]
-            gaps[first:stop] = own >= min(max(CENTROMERE, 20 * median), max(1e5, 100 * wide))
+            median, wide = ordered[(np.array([0.5, 0.99]) * (len(ordered) - 1)).astype(int)]
+            short = own >= min(max(CENTROMERE, 10 * wide), max(1e5, 100 * wide))
+            gaps[first:stop] = np.where(own >= max(LONG_GAP, 10 * median), LONG, SHORT * short)
     return gaps
 
 

@@ -11,6 +11,7 @@ from ..training.board import log_signals
 from ..training.tasks import Task
 from .breaks import Breaks
 from .chains import Chains
+from .coordinates import LONG, gaps_in
 from .labels import mistakes
 from .model import BreakpointModel, features
 from .noise import noise
@@ -66,7 +67,7 @@ class Breakpoints(Task):
     def score(self) -> float:
         chosen = self.held_out["chain"].unique()
         chains, index = self.chains.select(chosen)
-        breaks = Breaks(chains, noise(chains, chosen), np.zeros(len(index), dtype=bool))
+        breaks = Breaks(chains, noise(chains, chosen), gaps_in(chains) == LONG)
         last = breaks.refine(self.model.jumps(chains, self.features[index]))[1:] - 1
         jumps = last[chains.linked()[last]]
         return float(

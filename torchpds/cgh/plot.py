@@ -82,9 +82,7 @@ def _limits(profiles: Profiles, own: list[int], fitted: Any) -> tuple[float, flo
     chains, index = profiles.chains.select(np.array(own))
     low, high = np.percentile(chains.value, [2, 98])
     span = high - low or np.ptp(chains.value) or 1.0
-    bottom, top = np.clip(
-        [fitted[index].min(), fitted[index].max()], low - 3 * span, high + 3 * span
-    )
+    bottom, top = np.clip([fitted[index].min(), fitted[index].max()], low - span, high + span)
     return min(low, bottom) - 0.3 * span, max(high, top) + 0.3 * span
 
 

@@ -33,7 +33,8 @@ class Profiles:
         source: for each signal column and row, the probe whose fit it gets, or −1. A missing
             value gets that of its neighbour.
         observed: for each signal column and row, whether it has a value of its own.
-        gaps: for each probe, whether a gap or a run of bins with no coverage follows it.
+        gaps: for each probe, 1 if a short gap follows it, 2 if a long one or a run of bins with no
+            coverage does, and otherwise 0.
         log_ratios: whether the values are log2 ratios, without which there are no calls.
     """
 
@@ -223,7 +224,7 @@ def _arrange(
         samples = samples + "_" + own[column[heads]] if "sample" in roles else own[column[heads]]
     chromosomes = rows.chromosomes[rows.chromosome[row[heads]]]
     gaps = coordinates.gaps_in(chains)
-    gaps[before_runs] = True
+    gaps[before_runs] = coordinates.LONG
     profiles = Profiles(
         chains, samples, chromosomes, table, signals, source, observed, gaps, log_ratios
     )
@@ -231,8 +232,8 @@ def _arrange(
     if len(runs):
         longest = run_rows[run_lengths.argmax()]
         _log.warning(
-            "Bins with no coverage may be homozygous deletions, and stay uncalled. Of %d runs of "
-            "them, the longest has %d bins, from %s:%d.",
+            "Runs of bins with no coverage may be homozygous deletions, and stay uncalled. The "
+            "file has %d, and the longest has %d bins, from %s:%d.",
             len(runs),
             run_lengths.max(),
             rows.chromosomes[rows.chromosome[longest]],

@@ -29,17 +29,18 @@ def to_log_ratios(values: Any, names: list[str], scale: str | None, samples: Any
     # Control-FREEC writes −1 for a missing ratio.
     positive = bool((known[known != -1] >= 0).all())
     median = float(np.median(known[known != -1] if positive and (known != -1).any() else known))
+    linear = np.mean((known < 0) & (known != -1)) < 0.25  # denoising leaves some below 0
     if scale is not None:
         one_of(scale, "scale", SCALES)
-        if scale != "log2" and np.mean((known < 0) & (known != -1)) > 0.1:
+        if scale != "log2" and not linear:
             raise ValueError(f"many values are negative, so their scale is not {scale}; use log2")
     elif stated == "log10":
         return Values(values * np.log2(10), True, "log10 ratios, converted to log2")
     elif stated == "log2" and abs(median) < 3:
         scale = "log2"
-    elif stated == "copies" and positive and 0.5 <= median <= 8:
+    elif stated == "copies" and linear and 0.5 <= median <= 8:
         scale = "copies"
-    elif stated == "ratio" and positive and 0.6 < median < 2.8:
+    elif stated == "ratio" and linear and 0.6 < median < 2.8:
         scale = "ratio" if median < 1.5 else "copies"  # as GATK's germline caller writes them
     elif stated != "coverage" and _like_log_ratios(known, median, positive):
         return Values(values, True, "taken as log2 ratios")

@@ -11,6 +11,7 @@ from ..denoisers import FusedLassoDenoiser
 from ..prox.chain import fused_lasso
 from .breaks import Breaks
 from .chains import Chains
+from .coordinates import LONG, SHORT
 from .model import BreakpointModel
 from .noise import noise, repeats
 from .profiles import Profiles
@@ -39,7 +40,8 @@ def fit(profiles: Profiles, mu: float = 0.0, nu: float | None = None, model: Any
         chains, index = whole.select(chosen)
         value, weight = torch.from_numpy(chains.value), torch.from_numpy(chains.weight)
         if sigma is not None:
-            breaks = Breaks(chains, sigma[chosen], profiles.gaps[index])
+            gaps = profiles.gaps[index] >= (SHORT if model is None else LONG)
+            breaks = Breaks(chains, sigma[chosen], gaps)
             cuts = breaks.find() if model is None else breaks.refine(model.jumps(chains))
             parts.append(_heights(chains, cuts, mu))
         elif model is not None:
@@ -67,10 +69,14 @@ def _between_positions(chains: Chains, first: Any) -> Any:
     return allowed[places[places < len(allowed)]]
 
 
-def segment(profiles: Profiles, fitted: Any, threshold: float = 0.15) -> pd.DataFrame:
+def segment(
+    profiles: Profiles, fitted: Any, threshold: float = 0.15, short_gaps: bool = True
+) -> pd.DataFrame:
     """A row for each constant piece of the fit, with SEG's six columns and a call.
 
     Segments do not overlap, and do not span a gap. `seg.mean` is the weighted mean of the probes.
+    With `short_gaps=False` they span gaps below 10 Mb. That suits a `BreakpointModel`, whose labels
+    count every boundary as a break.
 
     Adjacent segments at least `threshold` above 0 are a gain, and those as far below are a loss,
     if their joint mean is three standard errors from 0, or more where a sample has very many.
@@ -79,7 +85,7 @@ def segment(profiles: Profiles, fitted: Any, threshold: float = 0.15) -> pd.Data
     """
     chains, threshold = profiles.chains, float(nonnegative(threshold, "threshold"))
     level = np.abs(np.diff(fitted)) <= 1e-12 * np.abs(chains.value).max()
-    joined = level & (chains.linked() & ~profiles.gaps)[:-1]
+    joined = level & (chains.linked() & (profiles.gaps < (SHORT if short_gaps else LONG)))[:-1]
     first = _between_positions(chains, np.flatnonzero(np.append(True, ~joined)))
     chain = np.searchsorted(chains.offsets, first, "right") - 1
     means = np.add.reduceat(chains.weight * chains.value, first)

@@ -95,15 +95,20 @@ def read_table(path: str) -> Table:
 
 def _preamble(lines: list[str]) -> int:
     """How many lines stand above a header that is far down, such as an instrument's settings."""
-    decimals = 0
     for n, line in enumerate(lines):
         names = re.split(r"[\t,;]", line)
         if len({role_of(name) for name in names[:50]} - {None}) > 1:
             return n if n >= _SAMPLE // 10 else 0
-        decimals += sum(map(bool, map(_DECIMAL.match, names[:50]))) > 0 and "=" not in line
-        if decimals > _SAMPLE // 10 and decimals > 0.9 * n:  # these are rows already
-            break
+        if n >= _SAMPLE // 10 and _same_width(lines[n - 10 : n], lines[-1]):
+            break  # these are rows already
     return 0
+
+
+def _same_width(lines: list[str], last: str) -> bool:
+    def marks(line: str) -> int:
+        return len(re.findall(r"[\t,;]", line))
+
+    return all(marks(line) == marks(last) for line in lines)
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -77,7 +77,9 @@ def denoise(
                 network.mu, network.nu, learn_penalties=False, resolvent="exact"
             )
             pieces = cgh.fit(profiles, model=exact)
-        called = cgh.segment(profiles, pieces, threshold)
+        called = cgh.segment(
+            profiles, pieces, threshold, short_gaps=not isinstance(network, cgh.BreakpointModel)
+        )
         if seg:
             cgh.write_seg(seg, called)
         if picture and plot:
