@@ -92,7 +92,7 @@ def kernel(device: str) -> Rows:
     for shape in [(16, 1, 64, 64), (4, 3, 256, 256)]:
         for what, job in [("forward and backward", training), ("forward", inference)]:
             torch.compiler.reset()
-            models = {
+            models: dict[str, Any] = {
                 "torchpds": ours().to(device),
                 "deepinv": deepinv_tv(),
                 "plain PyTorch": Plain().to(device),
@@ -105,7 +105,7 @@ def kernel(device: str) -> Rows:
 
 
 def sizes(device: str) -> Rows:
-    shapes = [(2048**2 // side**2, 1, side, side) for side in (64, 256, 1024, 2048)]
+    shapes: list[Any] = [(2048**2 // side**2, 1, side, side) for side in (64, 256, 1024, 2048)]
     shapes.append((1, 1, 64, 256, 256))
     jobs = {str(s): training(ours().to(device), torch.rand(s, device=device)) for s in shapes}
     for shape, seconds in zip(shapes, race(jobs, 3).values()):

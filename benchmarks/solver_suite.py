@@ -65,8 +65,8 @@ def diagonal(size: float, seed: int) -> Case:
     )
 
 
-def _lasso(A: Any, b: Any, share: float, resolvent: bool = False) -> Case:
-    A, b = A - A.mean(0), b - b.mean()
+def _lasso(data: Any, share: float, resolvent: bool = False) -> Case:
+    A, b = (values - values.mean(0) for values in data)
     weight = share * np.abs(A.T @ b).max()
 
     def problem(t: Any) -> pds.Problem:
@@ -84,15 +84,15 @@ def _lasso(A: Any, b: Any, share: float, resolvent: bool = False) -> Case:
 
 
 def lasso_cancer(size: float, seed: int) -> Case:
-    return _lasso(*datasets.load_breast_cancer(return_X_y=True), 10.0 ** (seed - 6))
+    return _lasso(datasets.load_breast_cancer(return_X_y=True), 10.0 ** (seed - 6))
 
 
 def lasso_cancer_by_resolvent(size: float, seed: int) -> Case:
-    return _lasso(*datasets.load_breast_cancer(return_X_y=True), 10.0 ** (seed - 6), True)
+    return _lasso(datasets.load_breast_cancer(return_X_y=True), 10.0 ** (seed - 6), True)
 
 
 def lasso_diabetes(size: float, seed: int) -> Case:
-    return _lasso(*datasets.load_diabetes(return_X_y=True, scaled=False), 10.0 ** (seed - 3))
+    return _lasso(datasets.load_diabetes(return_X_y=True, scaled=False), 10.0 ** (seed - 3))
 
 
 def logistic_cancer(size: float, seed: int) -> Case:

@@ -18,6 +18,7 @@ from torch.utils.tensorboard import SummaryWriter
 import torchpds as pds
 
 pytestmark = pytest.mark.recent
+QUICK = ("numba", "images", "unrolled", "changing")
 FROM_AUTOGRAD = {"fields.Gradient"}
 NO_ONNX = {
     "exact",
@@ -38,7 +39,13 @@ def _fresh():
     torch.compiler.reset()
 
 
-@pytest.mark.parametrize("name", TRACEABLE)
+@pytest.mark.parametrize(
+    "name",
+    [
+        n if n in OPERATORS or n in QUICK else pytest.param(n, marks=pytest.mark.slow)
+        for n in TRACEABLE
+    ],
+)
 def test_it_compiles_to_one_graph(name):
     module, b = scrambled(MODULES[name](), 0.05).double(), randn(3, *SHAPE)
     compiled = torch.compile(
@@ -47,6 +54,7 @@ def test_it_compiles_to_one_graph(name):
     close(with_gradients(module, b, compiled), with_gradients(module, b))
 
 
+@pytest.mark.slow
 def test_inductor_compiles_round_the_kernel():
     module, b = denoiser().double(), randn(3, 20)
     quick = {"cpp.vec_isa_ok": False, "cpp_cache_precompile_headers": False}  # less C++ to build

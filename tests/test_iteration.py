@@ -165,6 +165,7 @@ def test_own_matrices_give_forward_reflected_backward():
     ],
 )
 @torch.inference_mode()
+@pytest.mark.slow
 def test_iteration_counts_on_gbm_match_an_independent_run(gbm, graph, expected):
     b, owner, exact = gbm
     problem, scheme = lasso_problem(b, agents=10, owner=owner), GRAPHS[graph](11)

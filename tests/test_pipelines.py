@@ -53,6 +53,7 @@ def sharded(rank):
 
 
 @pytest.mark.recent
+@pytest.mark.slow
 def test_fsdp_shards_every_layer():
     assert results(2, sharded) == [len(LAYERS)] * 2
 

@@ -38,6 +38,7 @@ def recipe(tmp_path, monkeypatch, capsys):
     torch.set_flush_denormal(False)
 
 
+@pytest.mark.slow
 def test_paper(recipe):
     errors = recipe("paper.py", "--iterations", 40, "--steps", 2)
     assert len(errors) == 16 and errors["relaxation = 0.9"] < errors["relaxation = 0.1"]
@@ -55,11 +56,13 @@ def test_images(recipe):
     assert len(figures) == 2 and min(figures.values()) > 22  # the noisy pictures have 20 dB
 
 
+@pytest.mark.slow
 def test_mri(recipe):
     figures = recipe("mri.py", "--steps", 3, "--size", 48)
     assert len(figures) == 3 and figures["tuned total variation"] > figures["zero filling"]
 
 
+@pytest.mark.slow
 def test_decentralized_on_gbm(python, data, tmp_path):
     options = ["--data", data / "gbm_experiment.csv", "--mu", 0.01, "--nu", 5, "--out", "fit.csv"]
     python(*TORCHRUN, 3, "--", ROOT / "train/decentralized.py", *options, cwd=tmp_path)

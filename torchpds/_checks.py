@@ -111,7 +111,7 @@ def tracing() -> bool:
 
 def capturing(x: Tensor) -> bool:
     """Whether a CUDA graph is being captured, which forbids waiting for the device."""
-    return x.is_cuda and torch.cuda.is_initialized() and torch.cuda.is_current_streamcapturing()
+    return x.is_cuda and torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
 
 
 @constant_when_compiled

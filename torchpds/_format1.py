@@ -56,7 +56,8 @@ def old_coordinates(model: nn.Module) -> Iterator[None]:
 
     An optimiser that steps inside carries on a run of that format as its own release would have.
     """
-    weights: list[Any] = [m for m in model.modules() if hasattr(m, "origin") and m.origin.all()]
+    modules: list[Any] = list(model.modules())
+    weights = [m for m in modules if hasattr(m, "origin") and m.origin.all()]
     with torch.no_grad():
         for weight in weights:
             softplus = weight.current(torch.float64) / weight.origin.to(weight.raw.device)

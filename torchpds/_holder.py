@@ -83,7 +83,7 @@ class Holder(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Assigning a number to a weight, which is a child module, sets its value."""
-        child = self._modules.get(name)
+        child: Any = self._modules.get(name)
         if child is not None and hasattr(child, "assign") and not isinstance(value, nn.Module):
             child.assign(value)
         else:

@@ -88,7 +88,7 @@ def _read_other(contents: bytes) -> tuple[Photograph, int]:
 def _read_tiff(contents: bytes) -> tuple[Photograph, int]:
     with tifffile.TiffFile(io.BytesIO(contents)) as file:
         page, kinds = file.pages.first, tifffile.PHOTOMETRIC
-        if (pages := sum(not each.keyframe.is_reduced for each in file.pages)) > 1:
+        if (pages := sum(not getattr(each, "is_reduced", False) for each in file.pages)) > 1:
             raise ValueError(f"it has {pages} pages")
         pixels = page.asarray()
         if page.axes.startswith("S"):

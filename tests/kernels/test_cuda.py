@@ -1,4 +1,5 @@
 import json
+import types
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,8 +11,10 @@ from backends import TRITON_CASES, compare, compare_exact, compare_images
 from catalogue import RESOLVENTS, SHAPE
 from problems import GRAPHS, close, randn
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpds as pds
+from torchpds import _checks
 from torchpds.kernels import backends
 
 SUPPORT = Path(__file__).parents[1] / "support"
@@ -89,7 +92,9 @@ class WithoutDriver(torch.overrides.TorchFunctionMode):
         if function.__name__ == "__invert__":
             return torch.bitwise_not(*arguments)
         copies = function.__name__ in ("new_tensor", "tensor")
-        assert not copies or (named or {}).get("device") == "cpu", "it copies from the host"
+        assert not copies or (named or {}).get("device") in ("cpu", torch.device("cpu")), (
+            "it copies from the host"
+        )
         if function.__name__ == "__getitem__":
             whole, index = arguments
             if isinstance(index, torch.Tensor):
@@ -98,10 +103,10 @@ class WithoutDriver(torch.overrides.TorchFunctionMode):
         return function(*arguments, **named or {})
 
 
-def on_fake_gpu(module):
+def on_fake_gpu(module, device="cuda"):
     """Module.to would swap real tensors for fake ones, which torch forbids."""
     named = [*module.named_parameters(), *module.named_buffers()]
-    moved = {name: torch.empty(v.shape, dtype=v.dtype, device="cuda") for name, v in named}
+    moved = {name: torch.empty(v.shape, dtype=v.dtype, device=device) for name, v in named}
     return lambda *inputs, **named: torch.func.functional_call(module, moved, inputs, named)
 
 
@@ -142,3 +147,39 @@ def test_a_backend_that_is_asked_for_by_name_never_falls_back(monkeypatch):
         pds.FusedLassoDenoiser(backend="triton")(randn(1, 5))
     with FakeTensorMode(), pytest.raises(ValueError, match="needs CPU tensors"):
         backends.choose("numba", torch.empty(1, 5, device="cuda"), "images")
+
+
+def test_nothing_waits_for_the_device_while_a_graph_is_captured(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    assert _checks.capturing(types.SimpleNamespace(is_cuda=True))
+
+
+class Recording(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.operations, self.results = [], []
+
+    def __torch_dispatch__(self, function, types, arguments=(), named=None):
+        self.operations.append(str(function))
+        self.results.append(function(*arguments, **named or {}))
+        return self.results[-1]
+
+
+@pytest.mark.parametrize("build", [pds.FusedLassoDenoiser, pds.TotalVariationDenoiser])
+def test_a_call_spends_few_operations_round_the_kernel_and_reads_no_value(build):
+    model, b = build(per_iteration=True), torch.randn(2, 1, 3, 9)
+    b = (b[:, 0, 0] if build is pds.FusedLassoDenoiser else b).clone().requires_grad_()
+    with Recording() as seen:
+        torch.autograd.grad(model(b), [b, *model.parameters()], b)
+    assert len(seen.operations) <= (20 if b.ndim == 2 else 30), seen.operations
+    assert not any("scalar_dense" in name or "nonzero" in name for name in seen.operations)
+
+
+@pytest.mark.parametrize("build", [pds.FusedLassoDenoiser, pds.TotalVariationDenoiser])
+def test_no_float64_reaches_a_fake_apple_gpu(build):
+    model = build(iterations=2, per_iteration=True)
+    with FakeTensorMode(), WithoutDriver(), Recording() as seen, torch.no_grad():
+        assert on_fake_gpu(model, "mps")(torch.empty(2, 1, 3, 9, device="mps")).is_mps
+    tensors = [result for result in seen.results if isinstance(result, torch.Tensor)]
+    assert {v.device.type for v in tensors if v.dtype == torch.float64} == {"cpu"}

@@ -60,6 +60,7 @@ def test_a_run_never_overwrites_another(cli, no_pictures):
     assert "started with nu" in cli("train", "--out", first, "--resume", "--nu", 1, fails=True)
 
 
+@pytest.mark.slow
 def test_learned_steps_come_close_to_the_gbm_minimiser(cli, gbm, no_pictures):
     cli("train", "--task", "solve", "--mu", 0.01, "--nu", 5, "--iterations", 50, "--out", "run")
     assert relative_error(pds.load("run/model.pt")(gbm[0].float()), gbm[2]) <= 0.09
@@ -104,6 +105,7 @@ def test_a_resumed_run_equals_an_unbroken_one(cli, stop, no_pictures):
     same_model("whole", "broken")
 
 
+@pytest.mark.slow
 def test_under_torchrun_it_trains_the_same_model_and_one_rank_writes(cli, python, no_pictures):
     cli("train", *SMALL, "--out", "alone")
     output = python(

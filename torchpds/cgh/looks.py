@@ -52,7 +52,7 @@ def like_groups(table: Table, column: int) -> bool:
     """A few labels, each on one stretch of the rows."""
     codes, labels = pd.factorize(some_cells(table, column))
     stretches = 1 + np.count_nonzero(np.diff(codes))
-    return 1 < len(labels) == stretches <= len(codes) / 3 and kind(table, column) != "real"
+    return bool(1 < len(labels) == stretches <= len(codes) / 3) and kind(table, column) != "real"
 
 
 def could_be_positions(table: Table, column: int) -> bool:

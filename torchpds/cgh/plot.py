@@ -77,7 +77,7 @@ def _panel(axes: Any, profiles: Profiles, sample: str, fitted: Any, calls: Any) 
     axes.margins(x=0.005)
 
 
-def _limits(profiles: Profiles, own: list[int], fitted: Any) -> tuple[float, float]:
+def _limits(profiles: Profiles, own: list[Any], fitted: Any) -> tuple[float, float]:
     """Room for nearly all probes, and for the fit within reason. The rest is marked at the edge."""
     chains, index = profiles.chains.select(np.array(own))
     low, high = np.percentile(chains.value, [2, 98])

@@ -266,7 +266,7 @@ def _report(profiles: Profiles, roles: dict[str, int], remarks: str) -> None:
         pd.Series(chains.value).groupby(chains.spread(pd.factorize(profiles.samples)[0])).median()
     )
     if (off := medians[medians.abs() > OFF_CENTRE]).size:
-        worst = off.abs().idxmax()
+        worst = int(np.abs(medians.to_numpy()).argmax())
         _log.warning(
             "%d of %d samples are not centred: the median of %s is %.2f. Calls take 0 as normal, "
             "so subtract the normal level first.",

@@ -42,7 +42,10 @@ def fit(profiles: Profiles, mu: float = 0.0, nu: float | None = None, model: Any
         if sigma is not None:
             gaps = profiles.gaps[index] >= (SHORT if model is None else LONG)
             breaks = Breaks(chains, sigma[chosen], gaps)
-            cuts = breaks.find() if model is None else breaks.refine(model.jumps(chains))
+            if isinstance(model, BreakpointModel):
+                cuts = breaks.refine(model.jumps(chains))
+            else:
+                cuts = breaks.find()
             parts.append(_heights(chains, cuts, mu))
         elif model is not None:
             sizes, dtype = chains.sizes.tolist(), next(model.parameters(), value).dtype

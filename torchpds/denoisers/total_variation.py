@@ -124,8 +124,12 @@ class TotalVariationDenoiser(Denoiser):
             lipschitz = (
                 1.0 if pictures.data_weight is None else largest(pictures.data_weight, image)
             )
-            constants = (in_float64(value, image).reshape(-1, 1) for value in (lipschitz, norm))
-            steps = parameters.steps(self.layer.scheme, self.layer.raw, *constants, iterations)
+            lipschitz, norms = (
+                in_float64(value, image).reshape(-1, 1) for value in (lipschitz, norm)
+            )
+            steps = parameters.steps(
+                self.layer.scheme, self.layer.raw, lipschitz, norms, iterations
+            )
         return on_kernel(pictures, steps.to(image), self.isotropic, backend)
 
     def extra_repr(self) -> str:

@@ -58,7 +58,8 @@ def log_denoiser(
     log_signals(writer, step, noisy=noisy, clean=clean, fitted=fitted)
     if denoiser.layer is None:
         return
-    batch, layer = Batch(*(value[:1] for value in batch if value is not None), None), denoiser.layer
+    batch = Batch(batch.signal[:1], batch.weight[:1], batch.mu[:1], batch.nu[:1], None)
+    layer = denoiser.layer
     problem = batch.problem(denoiser.agents, "auto" if denoiser.resolvent == "exact" else None)
     log_steps(writer, layer, problem, batch.signal, step)
     exact = fused_lasso(batch.signal, batch.weight, batch.mu, batch.nu)

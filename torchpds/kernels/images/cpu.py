@@ -69,7 +69,7 @@ class Track(NamedTuple):
     start: Pointer
     later: Pointer
     ring: int  # the distance between two iterations' rings, or 0 to work in place
-    count: int
+    iterations: int
     volume: int  # the size of a slab
 
 
@@ -79,7 +79,7 @@ def _slab(track: Track, t: int, slab: int) -> Pointer:
         return track.start + slab * track.volume
     if track.ring == 0:
         return track.later + slab * track.volume
-    mask = 2 * (track.count - t) - 1  # the state lives so many ticks; round up to 2ⁿ − 1
+    mask = 2 * (track.iterations - t) - 1  # the state lives so many ticks; round up to 2ⁿ − 1
     mask |= mask >> 1
     mask |= mask >> 2
     mask |= mask >> 4
@@ -106,7 +106,7 @@ def _sweep(
     areas: Areas, grid: Grid, axes: int, image: int, first: int, track: Track, every: int
 ) -> None:
     """Iterations from `first` on, followed by their adjoints if the track has rings."""
-    slabs, count, backward = grid.slabs, track.count, track.ring != 0
+    slabs, count, backward = grid.slabs, track.iterations, track.ring != 0
     table, blank = address(areas.steps[image, first]), address(areas.blank) + grid.margin
     edges = blank + (len(areas.blank) - 2) * grid.pitch
     data, data_volume = address(areas.data[image]) + grid.margin, areas.data[0, 0].size
@@ -287,7 +287,7 @@ def backward(given: Tensors, isotropic: bool, gradient: Tensor, targets: Tensors
 
     def deliver(job: Job, grid: Grid, areas: Areas) -> None:
         found = grid.gradients(areas.data, areas.d_state, areas.d_steps.sum(-1))
-        parts = {}
+        parts: dict[int, tuple[Any, Any]] = {}
         for target, part in zip(arrays, found):
             if target.size:
                 narrow = tuple(axis for axis in range(1, part.ndim) if target.shape[axis] == 1)

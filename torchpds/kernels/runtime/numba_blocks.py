@@ -20,12 +20,12 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 
 def _host_features() -> str:
-    return "" if config.CPU_NAME else get_host_cpu_features()
+    return "" if vars(config)["CPU_NAME"] else get_host_cpu_features()
 
 
 intrinsic: Callable[..., Any] = extending.intrinsic  # whose own types keep the `typing` argument
 # One register of float32. Wider blocks would spill from the 16 registers of AVX2.
-WIDTH = 16 if "+avx512f" in (config.CPU_FEATURES or _host_features()) else 8
+WIDTH = 16 if "+avx512f" in (vars(config)["CPU_FEATURES"] or _host_features()) else 8
 Pointer = Any
 Block = Any
 exp = math.exp  # of one number
