@@ -107,11 +107,13 @@ def test_bins_without_coverage_are_not_neutral(run, cli):
     assert "homozygous" in cli.stderr and "chr1:90001" in cli.stderr
 
 
-def test_a_models_breaks_sit_where_the_defaults_do(run):
+@pytest.mark.parametrize("log_factor, depth", [(-0.3, -0.6), (0.7, -1.5)])
+def test_a_models_breaks_sit_where_the_defaults_do(run, log_factor, depth):
+    """The larger penalty leaves only the loss."""
     model = cgh.BreakpointModel()
-    torch.nn.init.constant_(model.network[-1].bias, -0.3)
+    torch.nn.init.constant_(model.network[-1].bias, log_factor)
     pds.save(model, "model.pt")
-    table = bins((0, 150), (0.5, 150), (0, 350), (-0.6, 150), (0, 200))
+    table = bins((0, 150), (0.5, 150), (0, 350), (depth, 150), (0, 200))
     assert run(table, "--model", "model.pt")[1]["num.mark"].tolist() == [150, 150, 350, 150, 200]
 
 

@@ -17,7 +17,7 @@ from .noise import repeats
 CLIP = 2.5  # standard deviations from the median of five probes; at twice that, it is an outlier
 PENALTY = 2.0  # standard deviations
 WAVES = 0.04  # the size of the slow errors of real log ratios, which no averaging removes
-WAVES_FOR_MODELS = 0.03  # less, as a model has judged its proposals already
+WAVES_FOR_MODELS = 0.02  # less, as a model has judged its proposals already
 BROAD = 20  # probes
 
 
@@ -53,17 +53,16 @@ class Breaks:
     def refine(self, proposed: Any) -> Any:
         """Cuts that a model proposes, with staircases merged and each in its best place.
 
-        A broad event may have lost an edge to the penalty. So a cut that `find` would make joins
-        them, if its step is nearly as large as a proposed one in its chain.
+        The penalty that spares one event may swallow an edge of it, or a smaller event nearby. So
+        where a chain has a break, the cuts that `find` makes between broad segments join it.
         """
         cuts = self._settle(np.union1d(self.fixed, self._own(proposed)), WAVES_FOR_MODELS)
-        found, largest = self._settle(self._candidates()), np.zeros(len(self.chains.sizes))
-        free = ~np.isin(cuts[1:-1], self.fixed)
-        np.maximum.at(largest, self._chain(cuts[1:-1])[free], self._steps(cuts)[0][free])
-        bar, sizes = 0.7 * largest[self._chain(found[1:-1])], np.diff(found)
-        joins = (
-            (bar > 0) & (self._steps(found)[0] > bar) & (np.minimum(sizes[1:], sizes[:-1]) >= BROAD)
+        broken, found = (
+            self._chain(np.setdiff1d(cuts, self.fixed)),
+            self._settle(self._candidates()),
         )
+        broad = np.diff(found) >= BROAD
+        joins = np.isin(self._chain(found[1:-1]), broken) & broad[1:] & broad[:-1]
         return self._given(self._settle(np.union1d(cuts, found[1:-1][joins]), WAVES_FOR_MODELS))
 
     def _own(self, cuts: Any) -> Any:

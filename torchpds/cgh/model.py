@@ -96,17 +96,11 @@ class BreakpointModel(nn.Module):
     def fit(self, chains: Chains, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The fit, and the penalties that gave it."""
         nu = self.penalties(chains, rows)
-        return _exact(chains, nu), nu
+        given = chains.value, chains.weight, chains.linked()
+        value, weight, linked = (torch.from_numpy(v).to(nu) for v in given)
+        weights = 1.0 if (chains.weight == 1).all() else weight
+        return fused_lasso(value, weights, 0.0, (nu * linked)[:-1]), nu
 
     def jumps(self, chains: Chains, rows: Tensor | None = None) -> Any:
-        """The probes at which a break is proposed: by half the penalty, since a test follows."""
-        x = _exact(chains, self.penalties(chains, rows) / 2)
-        return np.flatnonzero(np.diff(x.numpy(force=True))) + 1
-
-
-def _exact(chains: Chains, nu: Tensor) -> Tensor:
-    given = chains.value, chains.weight, chains.linked()
-    value, weight, linked = (torch.from_numpy(v).to(nu) for v in given)
-    return fused_lasso(
-        value, 1.0 if (chains.weight == 1).all() else weight, 0.0, (nu * linked)[:-1]
-    )
+        """The probes at which the fit starts a new piece."""
+        return np.flatnonzero(np.diff(self.fit(chains, rows)[0].numpy(force=True))) + 1
