@@ -17,6 +17,11 @@ def has_values(x: Tensor) -> bool:
     return not (x.is_meta or (type(x) is not Tensor and is_fake(x)))
 
 
+def is_plain(x: Tensor) -> bool:
+    """Whether x is just its memory, with no subclass, dispatch mode, wrapper or lazy sign."""
+    return not (torch._C._dispatch_isTensorSubclassLike(x) or x.is_neg() or x._is_zerotensor())
+
+
 def in_func_transform() -> bool:
     """Whether a transform of torch.func is at work."""
     return torch._C._are_functorch_transforms_active()

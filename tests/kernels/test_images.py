@@ -35,7 +35,7 @@ def test_float32():
 @pytest.mark.parametrize("by_pixel", [False, True])
 def test_strips_on_several_threads_change_nothing(shape, by_pixel, two_threads, monkeypatch):
     monkeypatch.setattr(cpu, "STRIP", 40)
-    assert len(cpu._jobs(shape[1:], 5)) == 4
+    assert len(cpu._strips(1, shape[-1], 5)[0]) == 4
     compare_images("numba", shape, weight=shape if by_pixel else None, holes=by_pixel)
 
 

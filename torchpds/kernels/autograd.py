@@ -4,6 +4,7 @@ First derivatives come from the backward kernel. Its own derivatives come from a
 same function, in PyTorch operations.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._torch_internals import in_func_transform
+from .operators import run, unobserved
 
 
 def differentiable(
@@ -74,7 +76,23 @@ def differentiable(
         def backward(ctx: Any, gradient: Tensor) -> Any:
             return backward(ctx, gradient, Backward.apply)
 
+    # And in the form that costs least, for eager calls.
+    class Eager(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx: Any, *inputs: Any) -> Tensor:
+            save(ctx, inputs, None)
+            return run(operator, *inputs)
+
+        @staticmethod
+        def backward(ctx: Any, gradient: Tensor) -> Any:
+            again = torch.is_grad_enabled()
+            return backward(ctx, gradient, backward_operator if again else run_backward)
+
+    run_backward = functools.partial(run, backward_operator)
+
     def call(*arguments: Any) -> Tensor:
+        if unobserved(arguments):
+            return Eager.apply(*arguments)
         transformed = not torch.compiler.is_compiling() and in_func_transform()
         return (Forward.apply if transformed else operator)(*arguments)
 
@@ -91,7 +109,7 @@ def eager_differentiable(
         def forward(ctx: Any, parameter: Tensor, *others: Any) -> Tensor:
             ctx.save_for_backward(parameter)
             ctx.others = others
-            return operator(parameter, *others)
+            return run(operator, parameter, *others)
 
         @staticmethod
         def backward(ctx: Any, gradient: Tensor) -> Any:
@@ -99,7 +117,7 @@ def eager_differentiable(
             if torch.is_grad_enabled():
                 (result,) = torch.func.vjp(lambda v: reference(v, *others), parameter)[1](gradient)
             else:
-                result = backward_operator(gradient, parameter, *others)
+                result = run(backward_operator, gradient, parameter, *others)
             return result, *[None] * len(others)
 
     return Function.apply

@@ -15,7 +15,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checks import tracing, transformed
+from .._torch_internals import is_plain
+
 _library = torch.library.Library("torchpds", "DEF")
+_bodies: dict[Any, Callable[..., Any]] = {}
+
+
+def unobserved(arguments: Sequence[Any]) -> bool:
+    """Whether this is an eager call on plain tensors, which needs nothing of torch's dispatcher."""
+    if tracing() or transformed():
+        return False
+    return all([is_plain(value) for value in arguments if isinstance(value, Tensor)])
+
+
+def run(operator: Any, *arguments: Any) -> Any:
+    """Call an operator, for no gradient. The dispatcher can cost more than a small kernel does."""
+    return (_bodies[operator] if unobserved(arguments) else operator)(*arguments)
 
 
 @functools.cache
@@ -84,6 +100,7 @@ def _define(name: str, signature: str, body: str, fake: Callable[..., Any]) -> A
     _library.define(name + signature)
     operator = getattr(torch.ops.torchpds, name).default
     _library.impl(name, call, "CompositeExplicitAutograd")
+    _bodies[operator] = call
     torch.library.register_fake(operator, fake, lib=_library)
     torch.library.register_vmap(operator, _fold_batch(operator), lib=_library)
     return operator

@@ -22,7 +22,7 @@ def fused_lasso(
     inputs = [as_rows(value, signal) for value in (signal, weight, mu, nu)]
     backend, traced = _backend(backend, signal), transformed() or tracing()
     if not (traced or (torch.is_grad_enabled() and any(v.requires_grad for v in inputs))):
-        x = operators.exact(*inputs, backend)
+        x = operators.run(operators.exact, *inputs, backend)
     elif backend == "numba" and signal.is_cpu and not traced:
         x = _OnCPU.apply(*inputs)
     else:
@@ -45,7 +45,7 @@ class _OnCPU(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, *inputs: Tensor) -> Tensor:
-        x = operators.exact(*inputs)
+        x = operators.run(operators.exact, *inputs)
         ctx.save_for_backward(x, *inputs)
         return x.clone()  # which the caller may change in place
 
@@ -54,10 +54,11 @@ class _OnCPU(torch.autograd.Function):
         x, *inputs = ctx.saved_tensors
         if torch.is_grad_enabled() and x.shape[1]:
             return torch.func.vjp(functools.partial(_piecewise_formula, x), *inputs)[1](gradient)
-        results = operators.exact_backward(gradient, x, *inputs, ctx.needs_input_grad)
+        wanted = ctx.needs_input_grad
+        results = operators.run(operators.exact_backward, gradient, x, *inputs, wanted)
         return tuple(
             result.sum_to_size(value.shape) if needed else None
-            for result, value, needed in zip(results, inputs, ctx.needs_input_grad)
+            for result, value, needed in zip(results, inputs, wanted)
         )
 
 
