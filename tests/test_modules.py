@@ -93,7 +93,7 @@ def test_integers_are_refused_by_name(module, b):
 @pytest.mark.parametrize("name", [name for name in OPERATORS if name != "fields.Gradient"])
 def test_complex_input_keeps_its_phase_or_is_refused_by_name(name, b):
     module = OPERATORS[name]()
-    if module.supports_complex:
+    if getattr(module, "inner", module).supports_complex:
         close(module(b + 0j), module(b) + 0j)
         assert module(b + 1j * b.flip(0)).imag.any()
     else:

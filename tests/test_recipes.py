@@ -87,7 +87,7 @@ def test_decentralized_with_a_file_for_each_rank(python, tmp_path):
 def test_the_manual(page, cli, python):
     """A page's Python blocks share one namespace. Its `torchpds` commands run, with few steps."""
     text, namespace = page.read_text(), {}
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+    for link in re.findall(r"\]\((?!http)([^)#]+)", re.sub(r"(?s)```.*?```", "", text)):
         assert (page.parent / link).exists(), link
     for language, block in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
         if block.startswith("# needs deepinv") and not importlib.util.find_spec("deepinv"):

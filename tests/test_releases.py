@@ -13,11 +13,16 @@ import torchpds as pds
 
 VERSIONS = sorted((Path(__file__).parent / "saved").glob("v*"))
 FIRST = VERSIONS[0]
+SAMPLES = [
+    (folder, name)
+    for folder in VERSIONS
+    for name in torch.load(folder / "pickles.pt", weights_only=False)["samples"]
+]
 
 
 def tolerance(name):
     """Networks compute in float32, which rounds differently on other processors."""
-    return 1e-6 if name == "breakpoints" else 1e-12
+    return 1e-6 if name in ("breakpoints", "filters") else 1e-12
 
 
 @pytest.fixture(params=VERSIONS, ids=lambda folder: folder.name)
@@ -41,7 +46,7 @@ def test_every_released_name_keeps_its_arguments(folder):
         assert all(default is not None for _, _, default in added), name
 
 
-@pytest.mark.parametrize("name", write.BUILDERS)
+@pytest.mark.parametrize(("folder", "name"), SAMPLES, ids=lambda value: Path(value).name)
 def test_a_pickled_module_gives_what_it_gave(saved, name):
     sample = saved["samples"][name]
     close(write.apply(sample["module"], saved["input"]), sample["output"], tolerance(name))
@@ -49,7 +54,7 @@ def test_a_pickled_module_gives_what_it_gave(saved, name):
     write.BUILDERS[name]().load_state_dict(sample["module"].state_dict())
 
 
-@pytest.mark.parametrize("name", write.BUILDERS)
+@pytest.mark.parametrize(("folder", "name"), SAMPLES, ids=lambda value: Path(value).name)
 def test_a_state_dict_gives_what_it_gave_and_trains_on(saved, name):
     sample, module = saved["samples"][name], write.BUILDERS[name]()
     module.load_state_dict(sample["state_dict"])
@@ -76,7 +81,14 @@ def test_a_model_of_format_1_gives_what_it_gave(kind):
     close(pds.load(FIRST / f"{kind}.pt")(given), expected, 1e-6)
 
 
-def test_a_run_of_format_1_resumes(cli):
-    shutil.copytree(FIRST / "run", "run")
+@pytest.mark.parametrize("folder", VERSIONS[1:], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("name", write.MODELS)
+def test_a_later_model_gives_what_it_gave(saved, folder, name):
+    x = pds.load(folder / f"{name}.pt")(saved["input"])
+    close(x, saved["samples"][name]["output"], tolerance(name))
+
+
+def test_an_interrupted_run_resumes(cli, folder):
+    shutil.copytree(folder / "run", "run")
     cli("train", "--resume", "--out", "run")
-    close(pds.load("run/model.pt").nu, torch.load(FIRST / "results.pt")["run"], 1e-4)
+    close(pds.load("run/model.pt").nu, torch.load(folder / "results.pt")["run"], 1e-4)

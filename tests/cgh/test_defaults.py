@@ -33,7 +33,8 @@ def run(cli):
         output = cli("denoise", "probes.txt", "--segments", "a.seg", *options, fails=fails)
         if fails:
             return output
-        return pd.read_csv(io.StringIO(output)).fillna({"call": ""}), pd.read_csv("a.seg", sep="\t")
+        fit = pd.read_csv(io.StringIO(output), dtype={"call": str}).fillna({"call": ""})
+        return fit, pd.read_csv("a.seg", sep="\t")
 
     return denoise
 

@@ -5,16 +5,23 @@ python tests/saved/write.py tests/saved/v2
 
 import inspect
 import json
+import shutil
 import sys
 from importlib import import_module
 from pathlib import Path
+from unittest import mock
 
 import torch
+import typer
+from typer.testing import CliRunner
 
 import torchpds as pds
 from torchpds import cgh, fields, linear, prox, schemes
+from torchpds.cli import app
+from torchpds.training import tasks
 
 PACKAGES = ["", ".prox", ".linear", ".fields", ".schemes", ".training", ".cgh", ".distributed"]
+MODELS = ["signals", "lines", "filters", "breakpoints"]  # which `pds.save` writes too
 STEPS = pds.Steps(torch.tensor(0.1), 0.2, 0.5, 0.3)
 BUILDERS = {
     "signals": lambda: pds.FusedLassoDenoiser(0.05, 0.3, 4, per_iteration=True),
@@ -31,6 +38,10 @@ BUILDERS = {
     "incidence": lambda: linear.Incidence([(0, 1), (2, 8)], 9),
     "field": lambda: fields.Huber(torch.ones(9), weight=2.0),
     "breakpoints": lambda: cgh.BreakpointModel(4),
+    "lines": lambda: pds.TotalVariationDenoiser(0.2, 3, False, resolvent="exact"),
+    "filters": lambda: pds.FilterDenoiser(0.5, 2),
+    "spline": lambda: prox.Spline(),
+    "least squares": lambda: prox.LeastSquares(torch.ones(9), weight=2.0),
 }
 
 
@@ -60,10 +71,6 @@ def members(kind):
 
 def interface():
     """Every public name, with its arguments if it takes any, and each command's flags."""
-    import typer
-
-    from torchpds.cli import app
-
     names = {}
     for suffix in PACKAGES:
         package = import_module(f"torchpds{suffix}")
@@ -81,6 +88,7 @@ def interface():
 
 def main(folder):
     torch.manual_seed(0)
+    folder.mkdir(parents=True, exist_ok=True)
     b, samples = torch.randn(2, 1, 3, 9, dtype=torch.float64), {}
     for name, build in BUILDERS.items():
         module = build()
@@ -96,14 +104,35 @@ def main(folder):
             "optimiser": optimiser.state_dict(),
             "output": apply(module, b).detach(),
         }
+        if name in MODELS:
+            pds.save(module, folder / f"{name}.pt")
     solution = pds.solve(problem(b), b, tol=1e-10)
-    folder.mkdir(parents=True, exist_ok=True)
     torch.save(
         {"input": b, "samples": samples, "problem": problem(b), "solution": solution},
         folder / "pickles.pt",
     )
     lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in interface().items()]
     (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    write_run(folder)
+
+
+def write_run(folder):
+    """A run that was interrupted after its first checkpoint, and the ν that it ends with."""
+    run, whole, forward = folder / "run", folder / "whole", tasks.Simulated.forward
+
+    def interrupted(task, step, share):
+        if step > task.checkpoint_every:
+            raise KeyboardInterrupt
+        return forward(task, step, share)
+
+    options = ["train", "--iterations", "3", "--steps", "55", "--out"]
+    CliRunner().invoke(app, [*options, str(whole)])
+    with mock.patch.object(tasks.Simulated, "forward", interrupted):
+        CliRunner().invoke(app, [*options, str(run)])
+    torch.save({"run": pds.load(whole / "model.pt").nu.detach()}, folder / "results.pt")
+    shutil.rmtree(whole)
+    for path in set(run.iterdir()) - {run / "checkpoint.pt", run / "model.pt"}:
+        path.unlink()
 
 
 if __name__ == "__main__":

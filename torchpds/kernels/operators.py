@@ -26,7 +26,7 @@ def unobserved(arguments: Sequence[Any]) -> bool:
     """Whether this is an eager call on plain tensors, which needs nothing of torch's dispatcher."""
     if tracing() or transformed():
         return False
-    return all([is_plain(value) for value in arguments if isinstance(value, Tensor)])
+    return all(is_plain(value) for value in arguments if isinstance(value, Tensor))
 
 
 def run(operator: Any, *arguments: Any) -> Any:

@@ -91,11 +91,8 @@ def _areas(scratch: Any, task: Task) -> Areas:
 @inner
 def _lay_out(scratch: Any, areas: Areas, task: Task, grid: Grid, image: int) -> Any:
     """Clear what the last image left, copy this one in, and return its steps."""
-    given, slab, window = (
-        task.given,
-        task.plan.slab,
-        Window(image, task.strip.column, 0, grid.width),
-    )
+    given, slab = task.given, task.plan.slab
+    window = Window(image, task.strip.column, 0, grid.width)
     scratch[: task.offsets.states + grid.slabs * slab.states + LINE] = 0
     copy_in(areas.data + IMAGE * grid.pitch, slab.data, given.image, grid, window)
     copy_in(areas.data + DATA_WEIGHT * grid.pitch, slab.data, given.data_weight, grid, window)

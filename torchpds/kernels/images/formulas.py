@@ -68,7 +68,8 @@ class Vector(NamedTuple):
 
 @inner
 def load_vector(lines: Pointer, site: Site) -> Vector:
-    middle = down = load(lines)
+    down = load(lines)
+    middle = down
     if site.axes == 3:
         middle = load(lines + 2 * site.pitch)
     return Vector(down, load(lines + site.pitch), middle)
@@ -110,7 +111,8 @@ def dot(a: Vector, b: Vector, site: Site) -> Block:
 @inner
 def rise(line: Pointer, below: Pointer, site: Site) -> Vector:
     """L."""
-    middle = centre = load(line)
+    centre = load(line)
+    middle = centre
     if site.axes == 3:
         middle = where(site.has_middle, load(line + site.width) - centre, 0)
     return Vector(load(below) - centre, where(site.has_across, load(line + 1) - centre, 0), middle)
