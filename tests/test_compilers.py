@@ -24,7 +24,6 @@ NO_ONNX = {
     "exact",
     "exact, agents",
     "lines",
-    "linear.Function",
     "linear.Fourier",
     "fields.Gradient",
 }

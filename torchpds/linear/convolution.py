@@ -62,8 +62,8 @@ class Convolution(Linear):
         # Two bounds hold: by how often a point is read, and by Schur's test on |L|*|L|.
         magnitudes = kernel.abs().float()
         ones = magnitudes.new_ones(1, *x.shape[1:])
-        reads = self._fold(self._extend(ones), extents).amax()
-        sums = self._convolve(magnitudes, self._correlate(magnitudes, ones)).amax()
+        reads = self._fold(self._extend(ones), extents).max()
+        sums = self._convolve(magnitudes, self._correlate(magnitudes, ones)).max()
         return root(torch.minimum(power * reads, sums.double() * (1 + 1e-4)))
 
     def _correlate(self, kernel: Tensor, x: Tensor) -> Tensor:
@@ -167,7 +167,7 @@ def _largest_power(kernel: Tensor, grid: Sequence[int]) -> Tensor:
         factors = [-(-size // points) for size, points in zip(sizes, grid)]
         response = torch.fft.fftn(kernel, [f * points for f, points in zip(factors, grid)])
         response = response[(..., *[slice(None, None, factor) for factor in factors])]
-        return spectral_norm(response.flatten(2).permute(2, 0, 1)).amax().square()
+        return spectral_norm(response.flatten(2).permute(2, 0, 1)).max().square()
     axes = len(sizes) + 1
     pairs = (taps.mH @ taps).reshape(channels, *sizes, channels, *sizes)
     pairs = pairs.permute([side + axis for axis in range(axes) for side in (0, axes)])
@@ -182,9 +182,9 @@ def _largest_power(kernel: Tensor, grid: Sequence[int]) -> Tensor:
         cos, sin = angles.cos(), angles.sin()
         real, imaginary = real @ cos - imaginary @ sin, real @ sin + imaginary @ cos
     if channels == 1:
-        return real.amax().relu()
+        return real.max().relu()
     real, imaginary = (part.flatten(2).permute(2, 0, 1) for part in (real, imaginary))
     if exporting_to_onnx():  # which has no complex numbers
         halves = [torch.cat([real, -imaginary], 2), torch.cat([imaginary, real], 2)]
-        return spectral_norm(torch.cat(halves, 1)).amax()
-    return spectral_norm(torch.complex(real, imaginary)).amax()
+        return spectral_norm(torch.cat(halves, 1)).max()
+    return spectral_norm(torch.complex(real, imaginary)).max()

@@ -80,7 +80,7 @@ class Matrix(Linear):
         row, column = row.to(values.device), column.to(values.device)
         for i, j, shape in [(row, column, self.shape), (column, row, self.shape[::-1])]:
             inner = _scatter(i, j, values, shape, values.new_ones(shape[1]))
-            sums.append(_scatter(j, i, values, shape[::-1], inner).amax())
+            sums.append(_scatter(j, i, values, shape[::-1], inner).max())
         return root(torch.minimum(*sums))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:

@@ -12,18 +12,21 @@ from ..runtime.compiling import entry, inner
 from ..runtime.numba_blocks import (
     FLUSH_DENORMALS,
     WIDTH,
+    Pointer,
     address,
     example_of,
     load,
     pointer_to,
     read,
+    store,
     swap_float_mode,
     total,
     write,
+    zeros,
 )
 from ..runtime.threads import share
 from . import cpu_sweeps
-from .cpu_copies import View, Window, copy_in, copy_out, view_of
+from .cpu_copies import View, Window, copy_in, copy_out, packed, view_of
 from .cpu_sweeps import Areas, Plan
 from .layout import (
     D_DATA_WEIGHT,
@@ -69,14 +72,7 @@ class Task(NamedTuple):
 
 
 @inner
-def _areas(scratch: Any, task: Task) -> Areas:
-    """Lines begin on cache lines. It also marks the edges."""
-    at, grid = task.offsets, task.grid
-    memory = address(scratch) + (grid.margin + -scratch.ctypes.data // scratch.itemsize % LINE)
-    edges = memory + at.edges
-    for i in range(grid.size):
-        write(edges + i, i % grid.width < grid.width - 1)
-        write(edges + (grid.pitch + i), i < grid.size - grid.width)
+def _areas(memory: Pointer, at: Areas) -> Areas:
     return Areas(
         memory + at.data,
         memory + at.d_state,
@@ -84,51 +80,50 @@ def _areas(scratch: Any, task: Task) -> Areas:
         memory + at.states,
         memory + at.rings,
         memory + at.blank,
-        edges,
+        memory + at.edges,
     )
 
 
 @inner
-def _lay_out(scratch: Any, areas: Areas, task: Task, grid: Grid, image: int) -> Any:
-    """Clear what the last image left, copy this one in, and return its steps."""
-    given, slab = task.given, task.plan.slab
-    window = Window(image, task.strip.column, 0, grid.width)
-    scratch[: task.offsets.states + grid.slabs * slab.states + LINE] = 0
-    copy_in(areas.data + IMAGE * grid.pitch, slab.data, given.image, grid, window)
-    copy_in(areas.data + DATA_WEIGHT * grid.pitch, slab.data, given.data_weight, grid, window)
-    copy_in(areas.data + WEIGHT * grid.pitch, slab.data, given.weight, grid, window)
-    copy_in(areas.states + X * grid.pitch, slab.states, given.start, grid, window)
-    return pointer_to(given.steps.address, scratch[0]) + image * given.steps.image
-
-
-@inner
-def _core(strip: Strip, image: int) -> Window:
-    return Window(image, strip.column, strip.low, strip.high)
-
-
-@inner
-def _forward(scratch: Any, areas: Areas, task: Task, grid: Grid, image: int) -> None:
-    plan, core = task.plan, _core(task.strip, image)
-    cpu_sweeps.forward(areas, grid, plan, _lay_out(scratch, areas, task, grid, image))
-    copy_out(areas.states + X * grid.pitch, plan.slab.states, task.output, grid, core, False)
-
-
-@inner
-def _backward(scratch: Any, areas: Areas, task: Task, grid: Grid, image: int) -> None:
-    steps, slab, targets = _lay_out(scratch, areas, task, grid, image), task.plan.slab, task.targets
-    d_x, whole = areas.d_state + D_X * grid.pitch, Window(image, task.strip.column, 0, grid.width)
-    copy_in(d_x, slab.d_state, task.output, grid, _core(task.strip, image))
-    cpu_sweeps.backward(areas, grid, task.plan, steps)
-    copy_out(d_x, slab.d_state, targets.start, grid, whole, True)
-    for line, target in (
-        (D_IMAGE, targets.image),
-        (D_DATA_WEIGHT, targets.data_weight),
-        (D_WEIGHT, targets.weight),
+def _lay_out(memory: Pointer, task: Task, image: int) -> None:
+    """Clear what the last image left, and copy this one in."""
+    given, grid, at, slab, strip = task.given, task.grid, task.offsets, task.plan.slab, task.strip
+    for i in range(0, at.states + grid.slabs * slab.states, WIDTH):
+        store(memory + i, zeros(memory))
+    whole = Window(image, strip.column, 0, grid.width)
+    core = Window(image, strip.column, strip.low, strip.high * (task.plan.ring > 0))
+    for offset, line, slab_size, view, window in (
+        (at.data, IMAGE, slab.data, given.image, whole),
+        (at.data, DATA_WEIGHT, slab.data, given.data_weight, whole),
+        (at.data, WEIGHT, slab.data, given.weight, whole),
+        (at.states, X, slab.states, given.start, whole),
+        (at.d_state, D_X, slab.d_state, task.output, core),  # empty, going forward
     ):
-        copy_out(areas.data + line * grid.pitch, slab.data, target, grid, whole, True)
-    d_steps = pointer_to(targets.steps.address, read(steps)) + image * targets.steps.image
+        copy_in(memory + (offset + line * grid.pitch), slab_size, view, grid, window)
+
+
+@inner
+def _deliver_result(memory: Pointer, task: Task, image: int) -> None:
+    grid, strip = task.grid, task.strip
+    x = memory + (task.offsets.states + X * grid.pitch)
+    core = Window(image, strip.column, strip.low, strip.high)
+    copy_out(x, task.plan.slab.states, task.output, grid, core, False)
+
+
+@inner
+def _deliver_gradients(memory: Pointer, task: Task, image: int) -> None:
+    targets, grid, at, slab = task.targets, task.grid, task.offsets, task.plan.slab
+    whole = Window(image, task.strip.column, 0, grid.width)
+    for offset, line, slab_size, view in (
+        (at.data, D_IMAGE, slab.data, targets.image),
+        (at.data, D_DATA_WEIGHT, slab.data, targets.data_weight),
+        (at.data, D_WEIGHT, slab.data, targets.weight),
+        (at.d_state, D_X, slab.d_state, targets.start),
+    ):
+        copy_out(memory + (offset + line * grid.pitch), slab_size, view, grid, whole, True)
+    d_steps = pointer_to(targets.steps.address, read(memory)) + image * targets.steps.image
     for i in range(task.plan.iterations * STEP_COLUMNS if targets.steps.address else 0):
-        write(d_steps + i, total(load(areas.d_steps + i * WIDTH)))
+        write(d_steps + i, total(load(memory + (at.d_steps + i * WIDTH))))
 
 
 @functools.cache
@@ -137,13 +132,20 @@ def _kernel(axes: int, isotropic: int, backward: bool) -> Any:
 
     def run(scratch: Any, task: Task, first: int, stop: int) -> None:
         _, slabs, size, width, margin, pitch, _ = task.grid
-        grid = Grid(axes, slabs, size, width, margin, pitch, isotropic)
-        areas, mode = _areas(scratch, task), swap_float_mode(FLUSH_DENORMALS)
+        grid, steps = Grid(axes, slabs, size, width, margin, pitch, isotropic), task.given.steps
+        # Lines begin on cache lines.
+        memory = address(scratch) + (margin + -scratch.ctypes.data // scratch.itemsize % LINE)
+        areas, mode = _areas(memory, task.offsets), swap_float_mode(FLUSH_DENORMALS)
+        cpu_sweeps.mark_edges(areas.edges, grid)
         for image in range(first, stop):
+            table = pointer_to(steps.address, read(memory)) + image * steps.image
+            _lay_out(memory, task, image)
             if backward:
-                _backward(scratch, areas, task, grid, image)
+                cpu_sweeps.backward(areas, grid, task.plan, table)
+                _deliver_gradients(memory, task, image)
             else:
-                _forward(scratch, areas, task, grid, image)
+                cpu_sweeps.forward(areas, grid, task.plan, table)
+                _deliver_result(memory, task, image)
         swap_float_mode(mode)
 
     run.__qualname__ += f"_{axes}_{isotropic}_{backward}"  # which names its file in the cache
@@ -200,6 +202,7 @@ def _run(
     grid, dtype = grid_for((*shape, strip_width), isotropic), example_of(output).dtype
     every = targets is not None and targets[0].data_weight.numel() > 0
     plan, offsets, size = _plan(grid, iterations, dtype.itemsize, targets is not None, every)
+    given, output = Tensors(*map(packed, given)), packed(output)
     inputs = Tensors(*map(view_of, given))
     views = [Tensors(*map(view_of, own)) for own in targets] if targets else [inputs] * len(strips)
     tasks = [Task(inputs, view_of(output), *own, grid, plan, offsets) for own in zip(views, strips)]

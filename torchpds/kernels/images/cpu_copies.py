@@ -1,4 +1,4 @@
-"""Copies between a caller's tensors, with any strides, and one line of each slab of an area."""
+"""Copies between a caller's tensors and one line of each slab of an area."""
 
 from typing import NamedTuple
 
@@ -40,6 +40,11 @@ class Window(NamedTuple):
     high: int
 
 
+def packed(tensor: Tensor) -> Tensor:
+    """With its last axis contiguous or constant, as the copies need it."""
+    return tensor if tensor.stride(-1) <= 1 else tensor.contiguous()
+
+
 def view_of(tensor: Tensor) -> View:
     if not tensor.numel():
         return View(0, 0, 0, 0, 0)
@@ -56,15 +61,20 @@ def _row(view: View, window: Window, slab: int, row: int, like: Pointer) -> Poin
 
 @inner
 def copy_in(line: Pointer, slab_size: int, view: View, grid: Grid, window: Window) -> None:
-    whole = window.high - (window.high - window.low) % WIDTH if view.column <= 1 else window.low
     for slab in range(grid.slabs):
         for row in range(grid.size // grid.width):
             target = line + (slab * slab_size + row * grid.width)
             source = _row(view, window, slab, row, line)
-            for i in range(window.low, whole, WIDTH):
-                store(target + i, load(source + i) if view.column else zeros(line) + read(source))
-            for i in range(whole, window.high):
-                write(target + i, read(source + i * view.column))
+            for i in range(window.low, window.high, WIDTH):
+                left = window.high - i
+                if view.column:
+                    block = load_between(source + i, 0, left)
+                else:
+                    block = zeros(line) + read(source)
+                if left >= WIDTH:
+                    store(target + i, block)
+                else:
+                    store_between(target + i, block, 0, left)
 
 
 @inner

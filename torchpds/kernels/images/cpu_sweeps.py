@@ -12,7 +12,17 @@ iteration's state is then needed only for a few ticks, and lives in a short ring
 from typing import Any, NamedTuple
 
 from ..runtime.compiling import inner
-from ..runtime.numba_blocks import WIDTH, Pointer, load, read, zeros
+from ..runtime.numba_blocks import (
+    WIDTH,
+    Pointer,
+    between,
+    load,
+    read,
+    remainders,
+    store,
+    where,
+    zeros,
+)
 from ..signals.layout import ETA, GAMMA, RELAXATION
 from .formulas import Site, accumulate, ascend, ascend_back, descend, descend_back
 from .layout import STEP_COLUMNS, Grid
@@ -59,6 +69,16 @@ def _slab(track: Track, t: int, slab: int) -> Pointer:
     mask |= mask >> 2
     mask |= mask >> 4
     return track.later + ((t - 1) * track.ring + (slab & mask) * track.volume)
+
+
+@inner
+def mark_edges(edges: Pointer, grid: Grid) -> None:
+    one = zeros(edges) + 1
+    for i in range(0, grid.size, WIDTH):
+        column = remainders(edges, i, grid.width)
+        across = where(between(0, grid.size - i), where(column == grid.width - 1, 0, one), 0)
+        store(edges + i, across)
+        store(edges + (grid.pitch + i), where(between(0, grid.size - grid.width - i), one, 0))
 
 
 @inner
