@@ -26,6 +26,7 @@ from ..runtime.numba_blocks import (
     magnitude,
     signed,
     store,
+    tiny,
     where,
 )
 from .layout import (
@@ -136,10 +137,12 @@ def accumulate(target: Pointer, block: Block) -> None:
 @inner
 def onto_ball(a: Vector, weight: Block, site: Site) -> Any:
     """The factor that takes a onto the ball, and one over a's length where that is outside it."""
-    squares = dot(a, a, site)
-    inverse = where(squares == 0, 0, inverse_root(squares))
-    inside = squares * inverse < weight
-    return where(inside, 1, weight * inverse), where(inside, 0, inverse)
+    squares = tiny(weight) + a.down * a.down + a.across * a.across  # never 0
+    if site.axes == 3:
+        squares += a.middle * a.middle
+    inverse = inverse_root(squares)
+    factor = weight * inverse
+    return where(factor > 1, 1, factor), where(factor > 1, 0, inverse)
 
 
 @inner

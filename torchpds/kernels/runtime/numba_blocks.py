@@ -85,7 +85,7 @@ def _binary(function: Any, emit: Callable[..., Any], result: Any = None) -> None
 for _name in ("add", "sub", "mul"):
     for _function in (getattr(operator, _name), getattr(operator, f"i{_name}")):
         _binary(_function, lambda b, x, y, op=f"f{_name}": getattr(b, op)(x, y, flags=["contract"]))
-for _function, _sign in [(operator.lt, "<"), (operator.eq, "==")]:
+for _function, _sign in [(operator.lt, "<"), (operator.gt, ">"), (operator.eq, "==")]:
     _binary(_function, lambda b, x, y, op=_sign: b.fcmp_ordered(op, x, y), _Block(types.boolean))
 
 
@@ -239,6 +239,13 @@ def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def magnitude(typing: Any, x: Any) -> Any:
     return x(x), lambda c, b, s, v: _call(b, f"llvm.fabs.{_suffix(v[0].type)}", v[0].type, v[0])
+
+
+@intrinsic
+def tiny(typing: Any, x: Any) -> Any:
+    """The smallest normal number of x's dtype."""
+    value = float(np.finfo(x.dtype.name).tiny)
+    return x(x), lambda c, b, s, v: v[0].type([value] * WIDTH)
 
 
 @intrinsic

@@ -115,6 +115,11 @@ def exp(x: Block) -> Block:
 
 
 @inner
+def tiny(x: Block) -> Block:
+    return tl.full([], 2.0**-1022 if x.dtype == tl.float64 else 2.0**-126, x.dtype)
+
+
+@inner
 def inverse_root(x: Block) -> Block:
     return 1 / tl.sqrt(x)
 
