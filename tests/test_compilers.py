@@ -1,3 +1,5 @@
+import copy
+
 import pytest
 import torch
 from catalogue import SHAPE
@@ -94,6 +96,22 @@ def test_one_compiled_iteration_serves_any_number(kind, gradient):
     )
     close(with_gradients(module, b), expected)
     assert 0 < len(graphs) <= 5
+    close(copy.deepcopy(module)(b), module(b))
+
+
+@pytest.mark.parametrize("stance", ["default", "force_eager"])
+def test_an_iteration_with_a_term_that_cannot_be_compiled_still_runs(stance):
+    opaque = pds.prox.Resolvent(torch.compiler.disable(lambda v, step: v / (1 + step)))
+    layer, b = pds.UnrolledPDS(pds.schemes.complete(2), 4, True).double(), randn(2, 9)
+    composite = (pds.prox.L1(0.3), pds.linear.Difference())
+
+    def call(b):
+        return layer(pds.Problem([opaque], [composite], [pds.fields.LeastSquares(b)]), b)
+
+    expected = with_gradients(layer, b, call)
+    layer.compile_iteration(backend="aot_eager")
+    with torch.compiler.set_stance(stance):
+        close(with_gradients(layer, b, call), expected)
 
 
 @pytest.mark.filterwarnings("ignore")

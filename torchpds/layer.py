@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from . import unrolling
 from ._checks import count, one_of, refuse_tracing
 from ._holder import Holder, from_digits, register_value, to_digits
 from ._tensors import float64_device, full_precision, in_float64, matched
@@ -21,7 +20,7 @@ from .solving.implicit import FAR, Accuracy, differentiate_at, warn_if_far
 from .solving.metric import Metric
 from .solving.solution import Solution, make_solution
 from .steps import MARGIN, Steps, check, from_fractions, is_sequence, shape_steps, unpack
-from .unrolling import Progress, Stage, Unroller, stages_of
+from .unrolling import CompiledIteration, Progress, Stage, Unroller, stages_of
 
 TOLERANCE = 1e-6
 Problems = Problem | Sequence[Problem] | Callable[[int, Tensor], Problem]
@@ -57,7 +56,7 @@ class UnrolledPDS(Holder):
     """
 
     fingerprint: Tensor
-    _compile_options: dict[str, Any] | None = None
+    _compiled: CompiledIteration | None = None
 
     def __init__(
         self,
@@ -160,7 +159,7 @@ class UnrolledPDS(Holder):
 
         Unlike compiling the whole layer, this takes no longer as K grows. Returns the layer.
         """
-        self._compile_options = options
+        self._compiled = CompiledIteration(options)
         return self
 
     def _logits(self, alpha: float, gamma: float, relaxation: float, eta: float) -> list[float]:
@@ -233,11 +232,10 @@ class UnrolledPDS(Holder):
         scheme: Scheme | None = None,
     ) -> tuple[Progress, list[Any]]:
         scheme, iterations = self.scheme if scheme is None else scheme, self._count(iterations)
-        advance: Any = unrolling.advance
-        if self._compile_options is not None and not torch.compiler.is_compiling():
-            advance = torch.compile(advance, **self._compile_options)
+        compiled = None if torch.compiler.is_compiling() else self._compiled
+        reads_outputs = keep is not None or callable(problem)
         stage_at = self._stages(x0, problem, iterations, scheme)
-        unroller = Unroller(scheme, stage_at, x0, state, keep, advance)
+        unroller = Unroller(scheme, stage_at, x0, state, keep, compiled, reads_outputs)
         if not self._implicit():
             progress, kept = unroller.run(iterations, self.gradient == "checkpoint")
             check_result(progress.last.nodes[-1], x0)

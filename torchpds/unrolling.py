@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
@@ -40,11 +42,35 @@ def advance(
     return state, iterate(stage.problem, scheme, stage.steps, state, first)
 
 
+def advance_briefly(
+    scheme: Scheme, stage: Stage, state: State, moves: bool, previous: Problem | None, output: bool
+) -> Iterate:
+    """`advance`, with only the next state, and the last node if the `output` is needed."""
+    budget = getattr(torch.autograd.graph, "region_activation_memory_budget", None)
+    with budget(0.0) if budget and torch.compiler.is_compiling() else nullcontext():
+        _, last = advance(scheme, stage, state, moves, previous)
+    return Iterate(last.nodes[-1:] if output else (), (), last.state, ())
+
+
+class CompiledIteration:
+    """`advance_briefly`, compiled.
+
+    Memory traffic sets its speed, so it returns little, and recomputes instead of saving.
+    """
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.options, self.advance = options, torch.compile(advance_briefly, **options)
+
+    def __reduce__(self) -> Any:
+        return CompiledIteration, (self.options,)
+
+
 class Unroller(NamedTuple):
     """A run from x0, or from `state`.
 
     `stage_at(t, x)` gives iteration t's stage from the last output, or None to keep the last one.
-    `keep` picks what to collect from each iteration.
+    `keep` picks what to collect from each iteration. All but the first and last iterations may be
+    `compiled`, and then give their output only if something `reads_outputs`.
     """
 
     scheme: Scheme
@@ -52,24 +78,27 @@ class Unroller(NamedTuple):
     x0: Tensor
     state: State | None = None
     keep: Callable[[Progress], Any] | None = None
-    advance: Callable[..., tuple[State, Iterate]] = advance
+    compiled: CompiledIteration | None = None
+    reads_outputs: bool = True
 
     def run(self, iterations: int, checkpointed: bool = False) -> tuple[Progress, list[Any]]:
         """With checkpoints it keeps about √K states, and recomputes the rest going backward."""
         if not checkpointed or in_func_transform():  # which forbids checkpoints
-            return self._run_span(None, 0, iterations)
+            return self._run_span(None, range(iterations), iterations)
         span, kept = math.ceil(math.sqrt(iterations)), []
         progress: Any = None
         for first in range(0, iterations, span):
-            stop = min(first + span, iterations)
-            progress, more = checkpoint(self._run_span, progress, first, stop, use_reentrant=False)
+            own = range(first, min(first + span, iterations))
+            progress, more = checkpoint(
+                self._run_span, progress, own, iterations, use_reentrant=False
+            )
             kept += more
         return progress, kept
 
-    def _run_span(self, progress: Any, first: int, stop: int) -> tuple[Progress, list[Any]]:
+    def _run_span(self, progress: Any, span: range, iterations: int) -> tuple[Progress, list[Any]]:
         kept = []
-        for t in range(first, stop):
-            progress = self._begin() if progress is None else self._follow(t, progress)
+        for t in span:
+            progress = self._begin() if progress is None else self._follow(t, progress, iterations)
             if self.keep is not None:
                 kept.append(self.keep(progress))
         return progress, kept
@@ -78,16 +107,20 @@ class Unroller(NamedTuple):
         stage = self.stage_at(0, self.x0)
         assert stage is not None
         state = initial_state(stage.problem, self.scheme, stage.steps, self.x0, self.state)
-        return Progress(stage, *self.advance(self.scheme, stage, state, False, None))
+        return Progress(stage, *advance(self.scheme, stage, state, False, None))
 
-    def _follow(self, t: int, progress: Progress) -> Progress:
-        new, old = self.stage_at(t, progress.last.nodes[-1]), progress.stage
+    def _follow(self, t: int, progress: Progress, iterations: int) -> Progress:
+        output = progress.last.nodes[-1] if self.reads_outputs else self.x0
+        new, old = self.stage_at(t, output), progress.stage
         stage, previous = old if new is None else new, None
         if stage.problem is not old.problem:
             check_successor(stage.problem, old.problem)
             previous = old.problem
-        moved = self.advance(self.scheme, stage, progress.last.state, new is not None, previous)
-        return Progress(stage, *moved)
+        state = progress.last.state
+        arguments = (self.scheme, stage, state, new is not None, previous)
+        if self.compiled is None or t == iterations - 1:
+            return Progress(stage, *advance(*arguments))
+        return Progress(stage, state, self.compiled.advance(*arguments, self.reads_outputs))
 
 
 def stages_of(problem: Problem, schedule: Sequence[Steps]) -> Callable[[int, Tensor], Stage | None]:

@@ -94,7 +94,7 @@ def configure(points: int, agents: int, itemsize: int) -> tuple[int, dict[str, A
     """BLOCK, and the compiler's options."""
     block = max(128, triton.next_power_of_2(points))
     block = 0 if agents > 1 or block * itemsize > RESIDENT_BYTES else block
-    warps = max(4, block // 128) if block else 8
+    warps = max(4, block // 128) if block else 32 // itemsize  # 8 would spill in float64
     # One stage, since software pipelining must not move a load across a barrier.
     options = {"num_warps": warps, "num_stages": 1, "enable_fp_fusion": True}
     if torch.version.hip is None:  # AMD's compiler refuses this option
