@@ -14,6 +14,7 @@ import torchpds as pds
 
 WEIGHT, K = 0.1, 30
 TAUS = (0.003, 0.01, 0.03, 0.1, 0.3)
+USUAL_TAU = 8**-0.5  # which makes the two steps of Chambolle–Pock equal
 
 
 def chambolle_pock_step(b: Tensor, x: Tensor, u: Tensor, steps: Tensor, isotropic: bool) -> Any:
@@ -126,27 +127,49 @@ def accuracy(device: str) -> Rows:
         title = f"exact lines, weight {weight:g}: error at K = 20 and 50"
         yield title, "{:.0e}, {:.0e}".format(*errors), "", ""
         if weight == 0.3:
-            yield _time_to_accuracy(noisy, exact, weight)
+            yield from _time_to_accuracy(noisy, exact, weight)
 
 
-def _time_to_accuracy(b: Tensor, exact: Tensor, weight: float) -> tuple[str, str, str, str]:
-    """Each stops at the first iteration within 1e-3. The peer gets its best constant step."""
+def _time_to_accuracy(b: Tensor, exact: Tensor, weight: float) -> Rows:
+    """Each stops at the first iteration within 1e-3. Tuned means the best constant step."""
 
     @torch.no_grad()
     def needed(tau: float) -> int:
         x, u, steps = b, b.new_zeros(2, *b.shape), Plain(1, weight, False, tau).steps.to(b)
-        for count in range(1, 5000):
+        for count in range(1, 20_000):
             x, u = chambolle_pock_step(b, x, u, steps, False)
             if error(x, exact) <= 1e-3:
                 return count
-        return 5000
+        return 20_000
 
-    own = next(k for k in range(1, 99) if error(lines(k, weight).to(b)(b), exact) <= 1e-3)
+    def split(count: int, share: float) -> nn.Module:
+        model = pds.TotalVariationDenoiser(weight, count, False)
+        model.layer.reset_parameters(alpha=0.05, gamma=share)
+        return model
+
+    def close_enough(model: nn.Module) -> bool:
+        return error(inference(model.to(b), b)(), exact) <= 1e-3
+
+    own = next(k for k in range(1, 99) if close_enough(lines(k, weight)))
+    fused = next(
+        split(k, share)
+        for k in range(10, 5000, 10)
+        for share in TAUS
+        if close_enough(split(k, share))
+    )
     count, tau = min((needed(tau), tau) for tau in TAUS)
-    models = {"own": lines(own, weight), "peer": Plain(count, weight, False, tau)}
+    models = {
+        "exact lines, untuned": lines(own, weight),
+        "the kernel, tuned": fused,
+        "tuned": Plain(count, weight, False, tau),
+        "τ = σ": Plain(needed(USUAL_TAU), weight, False, USUAL_TAU),
+    }
     times = race({name: inference(model.to(b), b) for name, model in models.items()})
-    title = f"exact lines, weight {weight:g}, forward, to 1e-3 (K = {own})"
-    return against(title, times["own"], f"plain PyTorch (K = {count})", times["peer"])
+    names = {name: f"{name} (K = {model.iterations})" for name, model in models.items()}
+    for name in ("exact lines, untuned", "the kernel, tuned"):
+        title = f"anisotropic, weight {weight:g}, forward to 1e-3: {names[name]}"
+        for peer in ("τ = σ", "tuned"):
+            yield against(title, times[name], f"plain PyTorch, {names[peer]}", times[peer])
 
 
 def draw(device: str, path: Path) -> None:

@@ -70,6 +70,7 @@ def test_decentralized_on_gbm(python, data, tmp_path):
     np.testing.assert_allclose(fit["fitted"], fit["solution"], rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_decentralized_with_a_file_for_each_rank(python, tmp_path):
     table = pd.DataFrame({"position": 10 * np.arange(60), "log2": simulate(1, 60)[0][0].double()})
     for rank, part in table.groupby(np.arange(60) % 5 < 2):

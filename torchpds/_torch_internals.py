@@ -27,6 +27,10 @@ def in_func_transform() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def profiling() -> bool:
+    return torch.autograd._profiler_enabled()
+
+
 def in_vmap() -> bool:
     levels = torch._C._functorch.get_interpreter_stack() or []
     return any(level.key() == torch._C._functorch.TransformType.Vmap for level in levels)

@@ -57,3 +57,30 @@ def test_a_nan_does_not_reach_the_next_image_through_working_memory():
     x = model(images.requires_grad_())
     close(x[1:], expected[1:])
     assert x[0].isnan().any() and torch.autograd.grad(x.sum(), images)[0][1:].isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "laid_out",
+    [
+        lambda x: x.mT.contiguous().mT,
+        lambda x: x.contiguous(memory_format=torch.channels_last),
+        lambda x: x.repeat_interleave(2, -1)[..., ::2],
+        lambda x: (-1j * x).conj().imag,  # whose sign is only a flag
+    ],
+    ids=["transposed", "channels last", "every other", "negative bit"],
+)
+def test_the_layout_of_a_tensor_changes_nothing(laid_out):
+    model, results = pds.TotalVariationDenoiser(iterations=3).double(), []
+    image, weight, probe = rand(3, 2, 3, 5, 11)
+    for lay in (torch.clone, laid_out):
+        inputs = [lay(value).detach().requires_grad_() for value in (image, weight)]
+        x = model(*inputs)
+        results.append([x, *torch.autograd.grad(x, inputs, lay(probe))])
+    close(*results)
+
+
+def test_a_batch_of_gradients_equals_each_alone():
+    image, probes = rand(1, 1, 4, 5).requires_grad_(), rand(2, 1, 1, 4, 5)
+    x = pds.TotalVariationDenoiser(iterations=3).double()(image)
+    alone = [torch.autograd.grad(x, image, probe, retain_graph=True)[0] for probe in probes]
+    close(torch.autograd.grad(x, image, probes, is_grads_batched=True)[0], torch.stack(alone))

@@ -10,6 +10,7 @@ from torchpds import fields, linear, prox, schemes
 
 
 @torch.inference_mode()
+@pytest.mark.slow
 def test_ten_agents_solve_gbm_in_1500_iterations(gbm):
     """At two scales, from zero and from the data."""
     b, owner, exact = gbm

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .._checks import tracing, transformed
-from .._torch_internals import is_plain
+from .._torch_internals import is_plain, profiling
 
 _library = torch.library.Library("torchpds", "DEF")
 _bodies: dict[Any, Callable[..., Any]] = {}
@@ -24,7 +24,7 @@ _bodies: dict[Any, Callable[..., Any]] = {}
 
 def unobserved(arguments: Sequence[Any]) -> bool:
     """Whether this is an eager call on plain tensors, which needs nothing of torch's dispatcher."""
-    if tracing() or transformed():
+    if tracing() or transformed() or profiling():
         return False
     return all(is_plain(value) for value in arguments if isinstance(value, Tensor))
 
