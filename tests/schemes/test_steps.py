@@ -88,6 +88,16 @@ def test_any_parameters_give_admissible_steps(name, dtype):
         assert least_eigenvalue(scheme, problem, steps) > -1e-11
 
 
+@pytest.mark.parametrize("name", ["complete", "ring"])
+def test_a_scheme_whose_omega_is_indefinite_keeps_alpha_high_enough(name):
+    usual = schemes.complete(3) if name == "complete" else schemes.ring(3, 1, 1)
+    scheme = pds.Scheme(1.5 * usual.M, *(getattr(usual, letter) for letter in "NDHKPQR"))
+    problem, layer = full_problem(scheme), pds.UnrolledPDS(scheme, 20, per_iteration=True).double()
+    layer.raw.data = 5 * torch.randn_like(layer.raw)
+    for steps in layer.steps(problem, randn(2, 5)):
+        assert steps.gamma > 1e-9 and least_eigenvalue(scheme, problem, steps) > -1e-11
+
+
 @pytest.mark.parametrize("name", SCHEMES)
 def test_a_solution_stays_a_solution_under_random_steps(name):
     scheme, x0 = SCHEMES[name], randn(2, 5)
