@@ -92,7 +92,7 @@ def differentiable(
 
     def call(*arguments: Any) -> Tensor:
         if unobserved(arguments):
-            return Eager.apply(*arguments)
+            return Eager.apply(*arguments) if torch.is_grad_enabled() else run(operator, *arguments)
         transformed = not torch.compiler.is_compiling() and in_func_transform()
         return (Forward.apply if transformed else operator)(*arguments)
 
@@ -120,7 +120,10 @@ def eager_differentiable(
                 result = run(backward_operator, gradient, parameter, *others)
             return result, *[None] * len(others)
 
-    return Function.apply
+    def call(*arguments: Any) -> Tensor:
+        return Function.apply(*arguments) if torch.is_grad_enabled() else run(operator, *arguments)
+
+    return call
 
 
 def _replaced(items: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:

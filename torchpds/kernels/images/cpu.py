@@ -170,7 +170,7 @@ def _plan(
     grid: Grid, iterations: int, itemsize: int, backward: bool, every: bool
 ) -> tuple[Plan, Areas, int]:
     """The plan, where each area begins, and the size of them all."""
-    state, d_state = grid.lines(DUAL, 1) * grid.pitch, grid.lines(D_DUAL, 3) * grid.pitch
+    state, d_state = grid.lines(DUAL, 1) * grid.pitch, grid.lines(D_DUAL, 2) * grid.pitch
     data, span = ((D_WEIGHT if backward else WEIGHT) + 1) * grid.pitch, min(iterations, SPAN)
 
     def ring(span: int) -> int:

@@ -137,10 +137,11 @@ def _retreat(
             d_relaxation, d_eta = d_relaxation + of_relaxation, d_eta + of_eta
         for i in range(0, grid.size, WIDTH):
             site = _site(grid, areas.edges + i, steps)
-            of_gamma, of_relaxation = descend_back(
+            of_gamma, of_relaxation, of_eta = descend_back(
                 state + i, d_state + i, d_above + i, data + i, site, plan.every
             )
             d_gamma, d_relaxation = d_gamma + of_gamma, d_relaxation + of_relaxation
+            d_eta += of_eta
         row = sums + t * STEP_COLUMNS * WIDTH
         accumulate(row + GAMMA * WIDTH, d_gamma)
         accumulate(row + RELAXATION * WIDTH, d_relaxation)

@@ -55,7 +55,7 @@ def kernel(
 
     `other` is the next state, or going backward the state's gradient. An image takes `depth` slabs
     of an area: its own, and then zeros, which spare lanes work on, and the first slab has above it.
-    Each program adds to a row of its own in `d_table`.
+    Each program has a row of its own in `d_table` for each backward pass.
     """
     program, blocks = tl.program_id(0).to(tl.int64), tl.cdiv(slabs.to(tl.int64) * size, BLOCK)
     image, pixel = program // blocks, program % blocks * BLOCK + tl.arange(0, BLOCK)
@@ -73,9 +73,9 @@ def kernel(
     has_across, has_middle = i % width < width - 1, i < size - width
     site = Site(AXES, pitch, width, ISOTROPIC, has_across, has_middle, gamma, relaxation, eta)
     state, volume = states + margin + i, (DUAL + AXES) * pitch
-    d_state, d_volume = other + margin + i, (D_DUAL + 3 * AXES) * pitch
+    d_state, d_volume = other + margin + i, (D_DUAL + 2 * AXES) * pitch
     data = all_data + margin + i + here * data_lines * pitch
-    sums = d_table + (program * iterations + t) * (STEP_COLUMNS + 1)
+    sums = d_table + ((program * 2 + (PASS == DESCEND_BACK)) * iterations + t) * STEP_COLUMNS
     own, lower = state + here * volume, state + below * volume
     if PASS == DESCEND:
         descend(own, state + above * volume, data, site)
@@ -88,9 +88,10 @@ def kernel(
         tl.store(sums + ETA, tl.sum(d_eta, 0))
     else:
         d_own, d_upper = d_state + here * d_volume, d_state + above * d_volume
-        d_gamma, d_relaxation = descend_back(own, d_own, d_upper, data, site, True)
+        d_gamma, d_relaxation, d_eta = descend_back(own, d_own, d_upper, data, site, True)
         tl.store(sums + GAMMA, tl.sum(d_gamma, 0))
-        tl.store(sums + STEP_COLUMNS, tl.sum(d_relaxation, 0))  # a spare column, added later
+        tl.store(sums + RELAXATION, tl.sum(d_relaxation, 0))
+        tl.store(sums + ETA, tl.sum(d_eta, 0))
 
 
 class _Run:
@@ -103,7 +104,7 @@ class _Run:
         self.depth = triton.cdiv(self.blocks * BLOCK.value, grid.size) + 1
         self.data, self.start = self.area((D_WEIGHT if backward else WEIGHT) + 1), self.state()
         grid.fill(self.data, self.start, given)
-        shape = (self.images, self.blocks, self.steps.shape[1], layout.STEP_COLUMNS + 1)
+        shape = (self.images, 2 * self.blocks, self.steps.shape[1], layout.STEP_COLUMNS)
         self.d_steps = self.steps.new_zeros(shape if backward else 1)
 
     def area(self, lines: int) -> Tensor:
@@ -139,7 +140,7 @@ def backward(given: Tensors, isotropic: bool, gradient: Tensor, targets: Tensors
     run, iterations = _Run(given, isotropic, True), given.steps.shape[1]
     span = math.isqrt(iterations - 1) + 1
     history, checkpoints = [run.state() for _ in range(span)], [run.start]
-    d_state = run.area(run.grid.lines(layout.D_DUAL, 3))
+    d_state = run.area(run.grid.lines(layout.D_DUAL, 2))
     run.grid.pixels(d_state, D_X).copy_(gradient)
 
     def replay(first: int, start: Tensor) -> list[Tensor]:
@@ -156,8 +157,6 @@ def backward(given: Tensors, isotropic: bool, gradient: Tensor, targets: Tensors
         for t in reversed(range(first, min(first + span, iterations))):
             run.launch(ASCEND_BACK, t, states[t - first], d_state)
             run.launch(DESCEND_BACK, t, states[t - first], d_state)
-    d_steps, spare = run.d_steps.sum(1).split([layout.STEP_COLUMNS, 1], -1)
-    d_steps[..., step_columns.RELAXATION] += spare[..., 0]
-    for target, part in zip(targets, run.grid.gradients(run.data, d_state, d_steps)):
+    for target, part in zip(targets, run.grid.gradients(run.data, d_state, run.d_steps.sum(1))):
         if target.numel():
             target += part.sum_to_size(target.shape)

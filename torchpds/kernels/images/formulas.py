@@ -188,11 +188,13 @@ def through_box(a: Block, weight: Block, d_projected: Block) -> Any:
 def ascend_back(
     state: Pointer, below: Pointer, d_state: Pointer, d_below: Pointer, data: Pointer, site: Site
 ) -> Any:
-    """The adjoint of the dual's update. Returns its parts of the gradients of λ and η."""
-    pitch, vector = site.pitch, site.axes * site.pitch
+    """The adjoint of the dual's update, but for its term in L(node − x).
+
+    Returns its parts of the gradients of λ and η.
+    """
+    pitch = site.pitch
     dual, weight = load_vector(state + DUAL * pitch, site), load(data + WEIGHT * pitch)
     node_rise = rise(state + NODE * pitch, below + NODE * pitch, site)
-    move_rise = minus(node_rise, rise(state + X * pitch, below + X * pitch, site))
     a = plus(dual, site.eta, node_rise)
     force_rise = rise(d_state + D_FORCE * pitch, d_below + D_FORCE * pitch, site)
     d_dual = minus(load_vector(d_state + D_DUAL * pitch, site), force_rise)
@@ -210,27 +212,28 @@ def ascend_back(
         if site.axes == 3:
             d_weight += from_middle
     accumulate(data + D_WEIGHT * pitch, d_weight)
-    store_vector(d_state + D_DUAL * pitch, minus(d_dual, minus(d_change, d_a)), site)
-    store_vector(d_state + D_DUAL * pitch + vector, d_a, site)
-    store_vector(d_state + D_DUAL * pitch + 2 * vector, d_change, site)
-    change = plus(minus(projected, dual), site.eta, move_rise)
-    return dot(d_dual, change, site), dot(d_a, node_rise, site) + dot(d_change, move_rise, site)
+    store_vector(d_state + D_DUAL * pitch, plus(d_a, 1 - site.relaxation, d_dual), site)
+    store_vector(d_state + (D_DUAL + site.axes) * pitch, d_dual, site)
+    return dot(d_dual, minus(projected, dual), site), dot(d_a, node_rise, site)
 
 
 @inner
 def descend_back(
     state: Pointer, d_state: Pointer, d_above: Pointer, data: Pointer, site: Site, every: int
 ) -> Any:
-    """The adjoint of the rest. Returns γ times γ's gradient, and its part of λ's.
+    """The adjoint of the rest. Returns γ times γ's gradient, and its parts of λ's and η's.
 
     The data weight gets its gradient only if `every` input needs one.
     """
-    pitch, vector = site.pitch, site.axes * site.pitch
+    pitch, relaxation, eta = site.pitch, site.relaxation, site.eta
     x, d_x = load(state + X * pitch), load(d_state + D_X * pitch)
-    move, d_a = load(state + NODE * pitch) - x, D_DUAL * pitch + vector
-    through_a = site.eta * fall(d_state + d_a, d_above + d_a, site)
-    through_change = site.eta * fall(d_state + d_a + vector, d_above + d_a + vector, site)
-    d_move = site.relaxation * d_x + through_a + through_change
+    move = load(state + NODE * pitch) - x
+    before, after = D_DUAL * pitch, (D_DUAL + site.axes) * pitch
+    # L* of the dual's gradient after the update. Before it, that is a's plus (1 − λ) times as much.
+    pull = fall(d_state + after, d_above + after, site)
+    through_a = eta * (fall(d_state + before, d_above + before, site) - (1 - relaxation) * pull)
+    d_relaxed = d_x + eta * pull  # of λ(node − x)
+    d_move = relaxation * d_relaxed + through_a
     d_force = site.gamma * d_move  # with its sign reversed
     d_image = load(data + DATA_WEIGHT * pitch) * d_force
     store(d_state + D_X * pitch, d_x + through_a - d_image)
@@ -238,4 +241,4 @@ def descend_back(
     accumulate(data + D_IMAGE * pitch, d_image)
     if every:
         accumulate(data + D_DATA_WEIGHT * pitch, d_force * (load(data + IMAGE * pitch) - x))
-    return d_move * move, d_x * move
+    return d_move * move, d_relaxed * move, relaxation * pull * move

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 X, NODE, DUAL = range(3)
 # The data's lines.
 IMAGE, DATA_WEIGHT, WEIGHT, D_IMAGE, D_DATA_WEIGHT, D_WEIGHT = range(6)
-# The lines of a state's gradient. That of the dual is D_DUAL − L·D_FORCE. After D_DUAL come two
-# more vectors, which the adjoint's first pass leaves for its second.
+# The lines of a state's gradient. That of the dual is D_DUAL − L·D_FORCE. After D_DUAL comes one
+# more vector, which the adjoint's first pass leaves for its second.
 D_X, D_FORCE, D_DUAL = range(3)
 STEP_COLUMNS = 3  # γ, λ and η
 LINE = 16  # numbers in a cache line
