@@ -50,15 +50,13 @@ def trace(
     problem: pds.Problem, scheme: pds.Scheme, schedule: list[pds.Steps], x0: Tensor, exact: Tensor
 ) -> Any:
     """The worst node's relative error at each iteration, the seconds so far, and the last x."""
-    result: Any = None
+    state = pds.start(problem, scheme, schedule[0], x0)
     errors, times, began = [], [], time.perf_counter()
-    for t, steps in enumerate(schedule):
-        if result is None or steps is not schedule[t - 1]:  # start, or relocate
-            result = pds.UnrolledPDS(scheme, 1, steps=steps).run(
-                problem, x0, result and result.state
-            )
-        else:
-            result = pds.step(problem, scheme, steps, result.state)
+    for steps, previous in zip(schedule, [schedule[0], *schedule]):
+        if steps is not previous:
+            state = pds.relocate(problem, scheme, steps, state)
+        result = pds.step(problem, scheme, steps, state)
+        state = result.state
         errors.append((torch.stack(result.nodes) - exact).norm(dim=2).amax(0) / exact.norm())
         times.append(time.perf_counter() - began)
     return torch.stack(errors).numpy(), times, result.nodes[-1][0]
