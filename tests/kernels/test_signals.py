@@ -86,6 +86,7 @@ def test_it_stops_early_and_runs_on(agents, run):
     compare("numba", 40, given=None, agents=agents, run=run)
 
 
+@pytest.mark.recent  # the count includes autograd's own operations, and torch 2.8 has more
 @pytest.mark.parametrize("mu", [0.0, 0.05])
 def test_a_call_takes_few_operations_and_reads_no_value(mu):
     model, b, names = pds.FusedLassoDenoiser(mu, per_iteration=True), torch.randn(4, 99), []
@@ -97,7 +98,6 @@ def test_a_call_takes_few_operations_and_reads_no_value(mu):
 
     with Counting():
         model(b.requires_grad_()).backward(b.data)
-    assert len(names) <= 20 and not {"_local_scalar_dense.default", "lift_fresh.default"} & set(
-        names
-    )
+    assert len(names) <= 20
+    assert not {"_local_scalar_dense.default", "lift_fresh.default"} & set(names)
     compare("numba", 40, given=None, mu=mu)
