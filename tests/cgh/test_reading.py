@@ -88,6 +88,16 @@ def test_labels_without_a_profile_are_reported(read, tmp_path, caplog):
     assert "line 3" in caplog.text
 
 
+def test_a_name_is_one_sample_however_its_accent_is_encoded(read):
+    assert set(read(CLEAN.replace("é", "e\u0301", 1)).samples) == {"tumeur e\u0301"}
+
+
+@pytest.mark.parametrize("slip", ["TUMEUR É", "tumeur é.", "ｔumeur é"])
+def test_samples_that_differ_by_a_slip_stay_apart_with_a_warning(read, caplog, slip):
+    assert len(set(read(CLEAN.replace("tumeur é", slip, 1)).samples)) == 2
+    assert slip in caplog.text and "spell them alike" in caplog.text
+
+
 def test_standard_input(monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(AS_SAVED["gzip"])))
     assert cgh.read("-").chains.value.tolist() == VALUES

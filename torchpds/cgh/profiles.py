@@ -3,7 +3,8 @@
 import logging
 import os
 import re
-from collections.abc import Callable, Sequence
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -97,7 +98,8 @@ def read(
 
 
 def sample_key(name: str) -> str:
-    return re.sub(r"^(\d+)[.,]0+$", r"\1", name.strip())
+    """The name by which samples are matched: 7.0 is 7, and an accent has one encoding."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", unicodedata.normalize("NFC", name.strip()))
 
 
 def chromosome_key(name: str) -> str:
@@ -256,6 +258,7 @@ def _report(profiles: Profiles, roles: dict[str, int], remarks: str) -> None:
     uncalled = f"; {missing:,} with no data stay uncalled" * bool(missing)
     _log.info("Read %s%s. Columns: %s.", sizes, uncalled, "; ".join(used))
     _log.info("Scale: %s.", remarks)
+    _warn_of_lookalikes(pd.unique(profiles.samples))
     if not profiles.log_ratios:
         _log.warning(
             "The values are fitted as they are, with no calls, since those need log ratios. If "
@@ -275,6 +278,22 @@ def _report(profiles: Profiles, roles: dict[str, int], remarks: str) -> None:
             pd.unique(profiles.samples)[worst],
             medians[worst],
         )
+
+
+def _warn_of_lookalikes(samples: Iterable[str]) -> None:
+    """Names that differ only in case, width or a final stop may be one sample, mistyped."""
+    spellings: dict[str, str] = {}
+    for name in samples:
+        first = spellings.setdefault(
+            unicodedata.normalize("NFKC", name).casefold().rstrip("."), name
+        )
+        if first != name:
+            _log.warning(
+                "%r and %r are fitted as two samples. If they are one, spell them alike.",
+                first,
+                name,
+            )
+            return
 
 
 def _nearest_seen(seen: Any, chain: Any) -> Any:
