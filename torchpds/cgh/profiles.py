@@ -246,11 +246,12 @@ def _arrange(
 
 def _report(profiles: Profiles, roles: dict[str, int], remarks: str) -> None:
     table, chains = profiles.table, profiles.chains
+    sample_of_chain, samples = pd.factorize(profiles.samples)
     used = [f"values in {columns.listed(table, profiles.signals, 3)}"]
     used += [f"{role} in {columns.listed(table, [i])}" for role, i in roles.items()]
     counts = [
         (len(chains.value), "probe"),
-        (len(set(profiles.samples)), "sample"),
+        (len(samples), "sample"),
         (len(set(profiles.chromosomes)), "chromosome"),
     ]
     sizes = ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for count, noun in counts)
@@ -258,16 +259,14 @@ def _report(profiles: Profiles, roles: dict[str, int], remarks: str) -> None:
     uncalled = f"; {missing:,} with no data stay uncalled" * bool(missing)
     _log.info("Read %s%s. Columns: %s.", sizes, uncalled, "; ".join(used))
     _log.info("Scale: %s.", remarks)
-    _warn_of_lookalikes(pd.unique(profiles.samples))
+    _warn_of_lookalikes(samples)
     if not profiles.log_ratios:
         _log.warning(
             "The values are fitted as they are, with no calls, since those need log ratios. If "
             "these are ratios, copy numbers or coverage, say so with --scale."
         )
         return
-    medians = (
-        pd.Series(chains.value).groupby(chains.spread(pd.factorize(profiles.samples)[0])).median()
-    )
+    medians = pd.Series(chains.value).groupby(chains.spread(sample_of_chain)).median()
     if (off := medians[medians.abs() > OFF_CENTRE]).size:
         worst = int(np.abs(medians.to_numpy()).argmax())
         _log.warning(
@@ -275,7 +274,7 @@ def _report(profiles: Profiles, roles: dict[str, int], remarks: str) -> None:
             "so subtract the normal level first.",
             len(off),
             len(medians),
-            pd.unique(profiles.samples)[worst],
+            samples[worst],
             medians[worst],
         )
 
