@@ -163,7 +163,7 @@ def draw(b: Tensor, device: str, path: Path) -> None:
     add(
         {
             "torchpds, exact": EXACT,
-            "condat_tv": lambda b: pds.prox.L1(MU)(condat(b)),
+            "condat_tv": lambda b: torch.nn.functional.softshrink(condat(b), MU),
             "cvxpylayers": cvxpy_layer(POINTS),
         },
         b.cpu(),
