@@ -26,6 +26,7 @@ plugins:
             merge_init_into_class: true
             members_order: __all__
             filters: ["!^_"]
+            inherited_members: [fractions]
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 markdown_extensions: [tables, fenced_code]
 validation: {anchors: warn, omitted_files: warn}

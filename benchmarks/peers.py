@@ -49,7 +49,7 @@ class Plain(nn.Module):
         super().__init__()
         b = torch.zeros(1, POINTS)
         gamma, eta, relaxation, _ = ours.layer.steps(ours.problem(b), b)[0]
-        steps = torch.stack([2 * gamma, relaxation, eta[0]]).detach()
+        steps = torch.tensor([2 * gamma, relaxation, eta[0]])
         self.steps = nn.Parameter(steps.repeat(ours.layer.iterations, 1))
         self.penalties = nn.Parameter(torch.tensor([MU, NU]))
         self.step = torch.compile(one_step, dynamic=False) if compiled else one_step

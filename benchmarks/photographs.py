@@ -19,8 +19,8 @@ from torchpds.training import images, loop
 class OneProblem(pds.FilterDenoiser):
     """One bank of filters, and weights from the noisy image. Only the steps differ by iteration."""
 
-    def _problems(self, b: Tensor) -> Any:
-        return super()._problems(b)(0, b)
+    def problems(self, b: Tensor) -> Any:
+        return pds.Problem([], [self.composite(0, b)], [pds.fields.LeastSquares(b)])
 
 
 @torch.no_grad()

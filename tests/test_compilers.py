@@ -139,7 +139,7 @@ def test_onnx_gives_the_same_or_says_why_not(name):
     if name == "numba":
         module.backend = "auto"
     if name in NO_ONNX:
-        with pytest.raises(Exception, match="cannot be exported to ONNX|stops on the data"):
+        with pytest.raises(Exception, match="cannot be exported to ONNX|cannot be traced"):
             torch.onnx.export(module, (b,), verbose=False)
         return
     onnxruntime = pytest.importorskip("onnxruntime")

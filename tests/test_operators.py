@@ -26,7 +26,7 @@ def leaves(*values):
 
 def test_the_catalogue_is_whole():
     for package, names in [(prox, RESOLVENTS), (linear, LINEAR), (fields, FIELDS)]:
-        assert set(package.__all__) - set(names) <= {"Prox", "Linear"}
+        assert set(package.__all__) - set(names) <= {"Prox", "Linear", "Monotone"}
 
 
 @pytest.mark.parametrize("name", RESOLVENTS)
@@ -202,3 +202,11 @@ def test_an_estimated_norm_is_a_bound_at_any_scale(scale):
 def test_an_estimated_norm_allows_for_a_slow_power_iteration():
     gains = torch.linspace(0, 1, 5000, dtype=torch.float64)
     assert linear.Function(lambda x: gains * x, (5000,)).norm(gains[None]) >= 1
+
+
+@pytest.mark.parametrize("extent", [(20, 19), (6, 5)])
+def test_a_large_kernels_bound_is_exact_with_circular_borders(extent):
+    operator = linear.Convolution(randn(2, 1, 17, 17), padding_mode="circular")
+    basis = torch.eye(extent[0] * extent[1], dtype=torch.float64).reshape(-1, 1, *extent)
+    true = np.linalg.norm(operator(basis).flatten(1).numpy(), 2)
+    assert operator.norm(basis).item() == pytest.approx(true)

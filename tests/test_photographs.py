@@ -1,3 +1,4 @@
+import logging
 from pathlib import Path
 
 import imagecodecs
@@ -10,7 +11,7 @@ from PIL import Image, ImageOps
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchpds as pds
-from torchpds import photographs
+from torchpds.pictures import photographs
 
 RANDOM = np.random.default_rng(0)
 
@@ -108,3 +109,20 @@ def test_it_trains_on_a_folder_and_shows_it(cli, network):
     assert pds.load("run/model.pt")(torch.rand(2, 1, 5, 7)).shape == (2, 1, 5, 7)
     Path("clean/broken.jpg").write_bytes(b"\xff\xd8\xff no picture")
     assert "broken.jpg" in cli(*options, fails=True)
+
+
+@pytest.mark.parametrize("kind", ["ASSOCALPHA", "UNASSALPHA"])
+def test_alpha_keeps_its_kind(denoise, kind):
+    pixels, alpha = np.full((4, 5, 4), 9, np.uint8), (tifffile.EXTRASAMPLE[kind],)
+    tifffile.imwrite("in.tif", pixels, photometric="rgb", extrasamples=alpha)
+    denoise("in.tif", "out.tif")
+    with tifffile.TiffFile("out.tif") as file:
+        assert file.pages.first.extrasamples == alpha
+
+
+def test_reading_leaves_other_libraries_logging_alone(tmp_path, caplog):
+    tifffile.imwrite(tmp_path / "in.tif", np.zeros((4, 5), np.uint8))
+    photographs.read(tmp_path / "in.tif")
+    for name in ("tifffile", "imagecodecs"):
+        logging.getLogger(name).warning("heard")
+    assert caplog.messages == ["heard"] * 2

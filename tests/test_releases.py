@@ -1,5 +1,6 @@
 """What each release wrote into `saved/` must open in this one, and its interface must hold."""
 
+import importlib
 import json
 import shutil
 from pathlib import Path
@@ -7,9 +8,11 @@ from pathlib import Path
 import pytest
 import torch
 from problems import close
-from saved import write
+from saved import write, write_terms
+from torch.optim import optimizer
 
 import torchpds as pds
+from torchpds import schemes
 
 VERSIONS = sorted((Path(__file__).parent / "saved").glob("v*"))
 FIRST = VERSIONS[0]
@@ -92,3 +95,47 @@ def test_an_interrupted_run_resumes(cli, folder):
     shutil.copytree(folder / "run", "run")
     cli("train", "--resume", "--out", "run")
     close(pds.load("run/model.pt").nu, torch.load(folder / "results.pt")["run"], 1e-4)
+
+
+def test_every_saved_term_gives_what_it_gave(folder):
+    saved = torch.load(folder / "terms.pt", weights_only=False)
+    for name, sample in saved["samples"].items():
+        fresh = write_terms.BUILDERS[name](torch.tensor(0.9, dtype=torch.float64))
+        fresh.load_state_dict(sample["state_dict"])
+        assert list(fresh.state_dict()) == list(sample["term"].state_dict()), name
+        for term in (sample["term"], fresh):
+            close(term(saved["input"]), sample["output"], 1e-9)
+
+
+def test_a_pickled_term_takes_a_new_weight(folder):
+    samples = torch.load(folder / "terms.pt", weights_only=False)["samples"]
+    for name, weight in [("learned L2Ball", "radius"), ("tensors unweighted", "weight")]:
+        setattr(samples[name]["term"], weight, 3.0)
+        assert getattr(samples[name]["term"], weight) == 3
+
+
+def test_other_objects_of_format_2_open():
+    folder = VERSIONS[1]
+    saved, b = torch.load(folder / "terms.pt", weights_only=False), torch.ones(1, 5)
+    assert saved["infeasible"]._replace(x=b).status == ("infeasible",) * 2
+    assert saved["compiled"].compiled.options == {"backend": "eager"}
+    plain = {"steps": pds.Steps(*write_terms.STEPS), "scheme": schemes.star(3)}
+    assert torch.load(folder / "weights_only.pt", weights_only=True) == plain
+
+
+@pytest.mark.parametrize(
+    "path", ["steps.Steps", "problem.Problem", "driver.step", "solver.solve", "verification.verify"]
+)
+def test_old_module_paths_import(path):
+    module, name = path.split(".")
+    assert getattr(importlib.import_module(f"torchpds.{module}"), name) is getattr(pds, name)
+
+
+def test_an_old_checkpoint_hooks_no_optimiser():
+    sample = torch.load(FIRST / "pickles.pt", weights_only=False)["samples"]["learned prox"]
+    write.BUILDERS["learned prox"]().load_state_dict(sample["state_dict"])
+    optimiser = torch.optim.Adam(sample["module"].parameters())
+    optimiser.load_state_dict(sample["optimiser"])
+    sample["module"](torch.ones(1, 2)).sum().backward()
+    optimiser.step()
+    assert not optimizer._global_optimizer_pre_hooks

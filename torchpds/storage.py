@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from ._files import replacing
+from ._support.files import replacing
 
 FORMAT_VERSION = 2
 # The classes that a file may name. Each has `configuration()`, its constructor's arguments.
@@ -45,7 +45,7 @@ def load(path: str | os.PathLike[str]) -> nn.Module:
     return model
 
 
-def write(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
+def write(contents: dict[str, object], path: str | os.PathLike[str]) -> None:
     with replacing(path) as file:
         torch.save({"format_version": FORMAT_VERSION, **contents}, file)
 

@@ -51,7 +51,7 @@ def test_exact_lines_refuse_the_isotropic_penalty():
 
 def test_every_iteration_of_the_filters_is_admissible():
     model, b = scrambled(pds.FilterDenoiser(iterations=3), 1.0).double(), randn(1, 1, 9, 10)
-    problems, basis = model._problems(b), torch.eye(90).double().reshape(90, 1, 9, 10)
+    problems, basis = model.problems(b), torch.eye(90).double().reshape(90, 1, 9, 10)
     for t, (gamma, (eta,), _, alpha) in enumerate(model.layer.steps(problems, b)):
         norm = torch.linalg.matrix_norm(model.composite(t, b)[1](basis).flatten(1), 2)
         assert gamma * (eta * norm**2 / (1 + alpha) + 1 / 2) <= 1 + alpha

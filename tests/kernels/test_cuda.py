@@ -14,7 +14,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpds as pds
-from torchpds import _checks
+from torchpds._support import checks
 from torchpds.kernels import backends
 
 SUPPORT = Path(__file__).parents[1] / "support"
@@ -152,7 +152,7 @@ def test_a_backend_that_is_asked_for_by_name_never_falls_back(monkeypatch):
 def test_nothing_waits_for_the_device_while_a_graph_is_captured(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
-    assert _checks.capturing(types.SimpleNamespace(is_cuda=True))
+    assert checks.capturing(types.SimpleNamespace(is_cuda=True))
 
 
 class Recording(TorchDispatchMode):

@@ -189,3 +189,22 @@ def test_fixed_steps_are_refused_once_eta_leaves_the_range(name):
     with pytest.raises(ValueError, match="eta is outside"):
         beyond = steps._replace(eta=[1.01 * eta for eta in steps.eta])
         pds.UnrolledPDS(scheme, 1, steps=beyond)(problem, x0)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_kernels_copy_of_the_range_gives_the_layers_steps(seed):
+    random = np.random.default_rng(seed)
+    graph = (schemes.complete, schemes.sequential, schemes.star)[seed % 3]
+    agents, kappa, norm = (
+        int(random.integers(1, 7)),
+        seed % 2 * random.random(),
+        3 * random.random(),
+    )
+    layer = scrambled(pds.UnrolledPDS(graph(agents + 1, kappa), 4, seed < 8), 3).double()
+    b, term = randn(1, 5), (prox.L1(), linear.Diagonal(norm))
+    problem = pds.Problem([], [term] * agents, [fields.LeastSquares(b)] * agents)
+    rows = [torch.stack([s.gamma, s.relaxation, *s.eta]) for s in layer.steps(problem, b)]
+    results, probe = [], randn(4, 2 + agents)
+    for table in (layer.unit_kernel_steps(b, 4, norm, "numba")[0], torch.stack(rows)):
+        results.append((table, *torch.autograd.grad(table, layer.raw, probe)))
+    close(*results)

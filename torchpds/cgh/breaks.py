@@ -5,8 +5,6 @@ chains are handled at once. `cuts` is the sorted array of the probes that start 
 by the number of probes.
 """
 
-from typing import Any
-
 import numpy as np
 import torch
 
@@ -29,7 +27,7 @@ class Breaks:
         gaps: for each probe, whether a segment must end after it.
     """
 
-    def __init__(self, chains: Chains, noise: Any, gaps: Any) -> None:
+    def __init__(self, chains: Chains, noise: np.ndarray, gaps: np.ndarray) -> None:
         self.given, self.kept = chains, np.flatnonzero(~repeats(chains))
         self.chains = chains = chains.only(~repeats(chains))
         self.fixed = np.union1d(chains.offsets, self._own(np.flatnonzero(gaps) + 1))
@@ -46,11 +44,11 @@ class Breaks:
         self.sums = np.append(0, (chains.weight * (self.value - centre)).cumsum())
         self.mean_weight = chains.spread(np.diff(self.mass[chains.offsets]) / chains.sizes)
 
-    def find(self) -> Any:
+    def find(self) -> np.ndarray:
         """The cuts that the data alone support, among the given probes."""
         return self._given(self._settle(self._candidates()))
 
-    def refine(self, proposed: Any) -> Any:
+    def refine(self, proposed: np.ndarray) -> np.ndarray:
         """Cuts that a model proposes, with staircases merged and each in its best place.
 
         The penalty that spares one event may swallow an edge of it, or a smaller event nearby. So
@@ -65,23 +63,23 @@ class Breaks:
         joins = np.isin(self._chain(found[1:-1]), broken) & broad[1:] & broad[:-1]
         return self._given(self._settle(np.union1d(cuts, found[1:-1][joins]), WAVES_FOR_MODELS))
 
-    def _own(self, cuts: Any) -> Any:
+    def _own(self, cuts: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.kept, cuts)
 
-    def _given(self, cuts: Any) -> Any:
+    def _given(self, cuts: np.ndarray) -> np.ndarray:
         return np.append(self.kept, len(self.given.value))[cuts]
 
-    def _chain(self, probes: Any) -> Any:
+    def _chain(self, probes: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.chains.offsets, probes, "right") - 1
 
-    def _candidates(self) -> Any:
+    def _candidates(self) -> np.ndarray:
         penalties = PENALTY * self.sigma * np.sqrt(self.mean_weight)
         penalties[self.fixed[1:] - 1] = 0
         value, weight, nu = map(torch.from_numpy, (self.value, self.chains.weight, penalties[:-1]))
         fit = fused_lasso(value, 1.0 if (weight == 1).all() else weight, 0.0, nu).numpy()
         return np.union1d(self.fixed, np.flatnonzero(np.diff(fit)) + 1)
 
-    def _settle(self, cuts: Any, waves: float = WAVES) -> Any:
+    def _settle(self, cuts: np.ndarray, waves: float = WAVES) -> np.ndarray:
         cuts = self._prune(cuts, waves)
         for _ in range(2):
             for parity in (0, 1):  # so that a cut's neighbours hold still
@@ -89,12 +87,12 @@ class Breaks:
             cuts = self._prune(cuts, waves)
         return cuts
 
-    def _steps(self, cuts: Any) -> tuple[Any, Any]:
+    def _steps(self, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At each inner cut, the difference of the means, and its variance at unit noise."""
         mass = np.diff(self.mass[cuts]).clip(1e-300)
         return np.abs(np.diff(np.diff(self.sums[cuts]) / mass)), 1 / mass[1:] + 1 / mass[:-1]
 
-    def _prune(self, cuts: Any, waves: float) -> Any:
+    def _prune(self, cuts: np.ndarray, waves: float) -> np.ndarray:
         """Drop cuts that chance explains, each only when its neighbours are stronger."""
         bars = np.sqrt(2 * np.log(self.chains.sizes)) + 1
         free, bar = ~np.isin(cuts[1:-1], self.fixed), bars[self._chain(cuts[1:-1])]
@@ -111,7 +109,7 @@ class Breaks:
             cuts, free, bar = cuts[np.pad(~weak, 1, constant_values=True)], free[~weak], bar[~weak]
         return cuts
 
-    def _place(self, cuts: Any, parity: int) -> Any:
+    def _place(self, cuts: np.ndarray, parity: int) -> np.ndarray:
         """Move every second cut to the median of its likely places between its neighbours."""
         moved = np.arange(1 + parity, len(cuts) - 1, 2)
         moved = moved[~np.isin(cuts[moved], self.fixed)]
@@ -133,7 +131,7 @@ class Breaks:
         return cuts
 
 
-def _median_of_five(chains: Chains) -> Any:
+def _median_of_five(chains: Chains) -> np.ndarray:
     """Mirrored at the ends of each chain. One of fewer than three probes stays as it is."""
     index = np.arange(len(chains.value))
     first, last = chains.spread(chains.offsets[:-1]), chains.spread(chains.offsets[1:] - 1)

@@ -1,7 +1,7 @@
 """Where the rows of a table lie: starts and ends in bases, counted from 1, and the gaps."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,8 @@ UNCOVERED_RUN = 3  # bins
 class Coordinates(NamedTuple):
     """NaN where a row has none. `remark` says how they were read."""
 
-    start: Any
-    end: Any
+    start: np.ndarray
+    end: np.ndarray
     remark: str
 
 
@@ -57,13 +57,13 @@ def read_coordinates(
     )
 
 
-def _bases(table: Table, column: int) -> Any:
+def _bases(table: Table, column: int) -> np.ndarray:
     unit = unit_of(table.names[column])
     values = table.numbers(column, whole=unit == 1)
     return values if unit == 1 else (values * unit).round()
 
 
-def _origin(table: Table, name: str, start: Any, end: Any) -> tuple[int, str]:
+def _origin(table: Table, name: str, start: np.ndarray, end: np.ndarray) -> tuple[int, str]:
     """Whether starts count from 0 or 1, and how that is known."""
     if declared := re.search(r"\bcoords=([01])\b", table.remarks):
         return int(declared[1]), "as the file says"
@@ -80,7 +80,7 @@ def _origin(table: Table, name: str, start: Any, end: Any) -> tuple[int, str]:
     return 0, "assumed, as in BED; see --starts-from"
 
 
-def gaps_in(chains: Chains) -> Any:
+def gaps_in(chains: Chains) -> np.ndarray:
     """For each probe, what lies before the next: 0, SHORT or LONG.
 
     The shorter a gap is, the more it must stand out from the chain's other spacings.
@@ -96,7 +96,9 @@ def gaps_in(chains: Chains) -> Any:
     return gaps
 
 
-def uncovered_runs(uncovered: Any, seen: Any, chain: Any) -> tuple[Any, Any]:
+def uncovered_runs(
+    uncovered: np.ndarray, seen: np.ndarray, chain: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The runs of bins with no coverage: each one's first bin, and its length.
 
     Other missing bins neither count nor end a run.

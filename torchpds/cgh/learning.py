@@ -1,6 +1,6 @@
 """Learning the penalty from labelled regions."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from .coordinates import LONG, gaps_in
 from .labels import mistakes
 from .model import BreakpointModel, features
 from .noise import noise
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
 
 BATCH = 48
 SHARPNESS = 3.0
@@ -75,7 +78,7 @@ class Breakpoints(Task):
         )
 
     @torch.no_grad()
-    def log(self, writer: Any, step: int) -> None:
+    def log(self, writer: "SummaryWriter", step: int) -> None:
         example = self.held_out.sort_values("breakpoint")["chain"].to_numpy()[-1:]
         chains, index = self.chains.select(example)
         x, nu = self.model.fit(chains, self.features[index])
@@ -93,5 +96,5 @@ def split(labels: pd.DataFrame, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     return labels[~held], labels[held]
 
 
-def _midpoints(chains: Chains) -> Any:
+def _midpoints(chains: Chains) -> np.ndarray:
     return (chains.end + np.roll(chains.start, -1)) / 2

@@ -1,12 +1,10 @@
 """A network that predicts the fusion penalty at each position, from the profile alone."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._checks import count, floating
+from .._support.checks import count, floating
 from ..prox.chain import fused_lasso
 from .chains import Chains
 
@@ -70,7 +68,7 @@ class BreakpointModel(nn.Module):
         hidden = nn.Linear(FEATURES, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU()
         self.network = nn.Sequential(*hidden, last)
 
-    def configuration(self) -> dict[str, Any]:
+    def configuration(self) -> dict[str, object]:
         """The arguments that rebuild this module."""
         return {"width": self.width}
 
@@ -101,6 +99,6 @@ class BreakpointModel(nn.Module):
         weights = 1.0 if (chains.weight == 1).all() else weight
         return fused_lasso(value, weights, 0.0, (nu * linked)[:-1]), nu
 
-    def jumps(self, chains: Chains, rows: Tensor | None = None) -> Any:
+    def jumps(self, chains: Chains, rows: Tensor | None = None) -> np.ndarray:
         """The probes at which the fit starts a new piece."""
         return np.flatnonzero(np.diff(self.fit(chains, rows)[0].numpy(force=True))) + 1

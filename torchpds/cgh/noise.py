@@ -1,7 +1,5 @@
 """How noisy the probes are, and which of them are news."""
 
-from typing import Any
-
 import numpy as np
 
 from .chains import Chains
@@ -10,7 +8,7 @@ MEDIAN_SIZE = 0.6745  # of a standard normal variable
 POOLED_STEPS = 20  # as how many of a chain's own steps its sample's estimate counts
 
 
-def repeats(chains: Chains) -> Any:
+def repeats(chains: Chains) -> np.ndarray:
     """Which probes only repeat the one before, as duplicated rows do."""
     same = np.append(False, (np.diff(chains.value) == 0) & chains.linked()[:-1])
     # With row numbers for positions, only the share of ties tells copies from a flat signal.
@@ -19,7 +17,7 @@ def repeats(chains: Chains) -> Any:
     return same & (copied | (np.diff(chains.start, prepend=np.nan) == 0))
 
 
-def noise(chains: Chains, samples: Any) -> Any:
+def noise(chains: Chains, samples: np.ndarray) -> np.ndarray:
     """For each chain, the standard deviation of a probe of weight 1. NaN if nothing shows it.
 
     It comes from the median step between neighbours, which breaks and outliers hardly move. A
@@ -44,7 +42,7 @@ def noise(chains: Chains, samples: Any) -> Any:
     return result
 
 
-def _typical(steps: Any) -> float:
+def _typical(steps: np.ndarray) -> float:
     """Coarse rounding makes most steps 0 where there is noise, and no noise makes nearly all."""
     median = float(np.median(steps))
     if median == 0 and (steps > 0).mean() > 0.15 and len(steps) >= 20:

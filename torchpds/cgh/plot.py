@@ -15,7 +15,7 @@ COLOURS = {"gain": "#d62728", "loss": "#1f77b4"}
 
 
 def plot(
-    file: IO[bytes], kind: str, profiles: Profiles, fitted: Any, segments: pd.DataFrame
+    file: IO[bytes], kind: str, profiles: Profiles, fitted: np.ndarray, segments: pd.DataFrame
 ) -> None:
     """One panel for each of the first few samples, with the chromosomes side by side."""
     samples = list(dict.fromkeys(profiles.samples))
@@ -37,7 +37,7 @@ def _order(name: str) -> tuple[int, str]:
     return (int(key), "") if key.isdecimal() else (10**9, key)
 
 
-def _panel(axes: Any, profiles: Profiles, sample: str, fitted: Any, calls: Any) -> None:
+def _panel(axes: Any, profiles: Profiles, sample: str, fitted: np.ndarray, calls: Any) -> None:
     chains, left, centres = profiles.chains, 0.0, []
     own = sorted(
         np.flatnonzero(profiles.samples == sample), key=lambda i: _order(profiles.chromosomes[i])
@@ -77,7 +77,7 @@ def _panel(axes: Any, profiles: Profiles, sample: str, fitted: Any, calls: Any) 
     axes.margins(x=0.005)
 
 
-def _limits(profiles: Profiles, own: list[Any], fitted: Any) -> tuple[float, float]:
+def _limits(profiles: Profiles, own: list[np.intp], fitted: np.ndarray) -> tuple[float, float]:
     """Room for nearly all probes, and for the fit within reason. The rest is marked at the edge."""
     chains, index = profiles.chains.select(np.array(own))
     low, high = np.percentile(chains.value, [2, 98])

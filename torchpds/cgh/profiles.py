@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._support.migration import Upgradable
 from . import cells, columns, coordinates, names, scales
 from .chains import Chains
 from .table import Table, read_table
@@ -22,7 +23,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass
-class Profiles:
+class Profiles(Upgradable):
     """The observed probes of a file.
 
     Attributes:
@@ -40,11 +41,11 @@ class Profiles:
     """
 
     chains: Chains
-    samples: Any
-    chromosomes: Any
+    samples: np.ndarray
+    chromosomes: np.ndarray
     table: Table
     signals: list[int]
-    source: Any
+    source: np.ndarray
     observed: Any = None
     gaps: Any = None
     log_ratios: bool = True
@@ -54,10 +55,6 @@ class Profiles:
             self.gaps = coordinates.gaps_in(self.chains)
         if self.observed is None:
             self.observed = self.source >= 0
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()
 
 
 def read(
@@ -107,7 +104,7 @@ def chromosome_key(name: str) -> str:
     return re.sub(r"^(chromosome|chrom|chr)?[ _]?(0(?=\d))?", "", sample_key(name).lower()).upper()
 
 
-def _groups(column: Any, key: Callable[[str], str]) -> tuple[Any, Any]:
+def _groups(column: np.ndarray, key: Callable[[str], str]) -> tuple[np.ndarray, np.ndarray]:
     """A code for each row, −1 where the name is missing, and each code's first spelling."""
     codes, spellings = pd.factorize(column)
     keys = [
@@ -121,16 +118,16 @@ def _groups(column: Any, key: Callable[[str], str]) -> tuple[Any, Any]:
 class _Rows(NamedTuple):
     """What each row says of its probe. A code of −1 leaves it out."""
 
-    sample: Any
-    samples: Any
-    chromosome: Any
-    chromosomes: Any
+    sample: np.ndarray
+    samples: np.ndarray
+    chromosome: np.ndarray
+    chromosomes: np.ndarray
     place: coordinates.Coordinates
-    weight: Any
-    uncovered: Any
+    weight: np.ndarray
+    uncovered: np.ndarray
 
 
-def _summaries(table: Table, roles: dict[str, int]) -> Any:
+def _summaries(table: Table, roles: dict[str, int]) -> np.ndarray:
     """Rows such as "Total", by their sample or chromosome, or at the foot of the table."""
     found = np.zeros(len(table.columns[0]), dtype=bool)
     for column in [
@@ -295,7 +292,7 @@ def _warn_of_lookalikes(samples: Iterable[str]) -> None:
             return
 
 
-def _nearest_seen(seen: Any, chain: Any) -> Any:
+def _nearest_seen(seen: np.ndarray, chain: np.ndarray) -> np.ndarray:
     """Among the seen probes of its chain, the index of the last one so far, or else the next."""
     before, chains = seen.cumsum() - 1, np.append(chain[seen], -1)
     return np.where(

@@ -1,10 +1,10 @@
 """What a table's values measure, and how they become log2 ratios."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import one_of
+from .._support.checks import one_of
 from .names import scale_in
 
 SCALES = ("log2", "ratio", "copies", "coverage")
@@ -14,12 +14,14 @@ FLOOR = 1 / 32  # a linear ratio of 0 has no logarithm
 class Values(NamedTuple):
     """NaN is missing, and −∞ is no coverage. `remark` says which scale they had, or why none."""
 
-    values: Any
+    values: np.ndarray
     log_ratios: bool
     remark: str
 
 
-def to_log_ratios(values: Any, names: list[str], scale: str | None, samples: Any) -> Values:
+def to_log_ratios(
+    values: np.ndarray, names: list[str], scale: str | None, samples: np.ndarray
+) -> Values:
     """`samples` has a code for each value."""
     known = values[np.isfinite(values)]
     if not len(known):
@@ -51,12 +53,12 @@ def to_log_ratios(values: Any, names: list[str], scale: str | None, samples: Any
     return _converted(np.where(values == -1, np.nan, values), scale, samples)
 
 
-def _like_log_ratios(known: Any, median: float, positive: bool) -> bool:
+def _like_log_ratios(known: np.ndarray, median: float, positive: bool) -> bool:
     near_zero = abs(median) < (0.25 if positive else 1)
     return near_zero and bool(np.percentile(np.abs(known), 75) < 2.5)
 
 
-def _converted(values: Any, scale: str, samples: Any) -> Values:
+def _converted(values: np.ndarray, scale: str, samples: np.ndarray) -> Values:
     if scale != "coverage":
         normal, what = (1, "linear ratios") if scale == "ratio" else (2, "copy numbers, normally 2")
         return Values(np.log2((values / normal).clip(FLOOR)), True, f"{what}, converted to log2")

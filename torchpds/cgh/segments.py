@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from .._checks import nonnegative
+from .._support.checks import nonnegative
 from ..denoisers import FusedLassoDenoiser
 from ..prox.chain import fused_lasso
 from .breaks import Breaks
@@ -18,7 +18,9 @@ from .profiles import Profiles
 
 
 @torch.no_grad()
-def fit(profiles: Profiles, mu: float = 0.0, nu: float | None = None, model: Any = None) -> Any:
+def fit(
+    profiles: Profiles, mu: float = 0.0, nu: float | None = None, model: Any = None
+) -> np.ndarray:
     """A value for each of `profiles.chains`' probes.
 
     Args:
@@ -58,14 +60,14 @@ def fit(profiles: Profiles, mu: float = 0.0, nu: float | None = None, model: Any
     return np.concatenate(parts) + 0.0
 
 
-def _heights(chains: Chains, cuts: Any, mu: float) -> Any:
+def _heights(chains: Chains, cuts: np.ndarray, mu: float) -> np.ndarray:
     first = _between_positions(chains, cuts[:-1])
     counts, mass = np.diff(first, append=len(chains.value)), np.add.reduceat(chains.weight, first)
     sums = np.add.reduceat(chains.weight * chains.value, first)
     return np.repeat(np.sign(sums) * (np.abs(sums) - mu * counts).clip(0) / mass, counts)
 
 
-def _between_positions(chains: Chains, first: Any) -> Any:
+def _between_positions(chains: Chains, first: np.ndarray) -> np.ndarray:
     """A cut among probes that share a position moves past them, so that segments cannot overlap."""
     allowed = np.flatnonzero(np.append(True, (np.diff(chains.start) > 0) | ~chains.linked()[:-1]))
     places = np.unique(np.searchsorted(allowed, first))
@@ -73,7 +75,7 @@ def _between_positions(chains: Chains, first: Any) -> Any:
 
 
 def segment(
-    profiles: Profiles, fitted: Any, threshold: float = 0.15, short_gaps: bool = True
+    profiles: Profiles, fitted: np.ndarray, threshold: float = 0.15, short_gaps: bool = True
 ) -> pd.DataFrame:
     """A row for each constant piece of the fit, with SEG's six columns and a call.
 
@@ -112,8 +114,13 @@ def segment(
 
 
 def _calls(
-    profiles: Profiles, first: Any, chain: Any, means: Any, fitted: Any, threshold: float
-) -> Any:
+    profiles: Profiles,
+    first: np.ndarray,
+    chain: np.ndarray,
+    means: np.ndarray,
+    fitted: np.ndarray,
+    threshold: float,
+) -> np.ndarray:
     chains = profiles.chains
     counts = np.diff(first, append=len(chains.value))
     sigma = noise(chains, profiles.samples)[chain]

@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from .._files import replacing
+from .._support.files import replacing
 from . import cells
 from .profiles import Profiles
 
@@ -18,7 +18,7 @@ _PLAIN = re.compile(r"[0-9.eE+\-\n]*")
 
 
 def write_fitted(
-    file: File, profiles: Profiles, fitted: Any, segments: pd.DataFrame | None = None
+    file: File, profiles: Profiles, fitted: np.ndarray, segments: pd.DataFrame | None = None
 ) -> None:
     """The input's rows as CSV, with `fitted` and `call`; a wide table gets both for each sample.
 
@@ -80,7 +80,7 @@ def _write(file: IO[bytes], delimiter: str, columns: Sequence[Iterable[str]]) ->
     file.write(("\n".join(map(delimiter.join, zip(*columns))) + "\n").encode(errors="replace"))
 
 
-def _safe(column: Any, delimiter: str, numeric: bool = False) -> Any:
+def _safe(column: Any, delimiter: str, numeric: bool = False) -> np.ndarray:
     """Cells that no spreadsheet runs, quoted where they need it. Most columns need nothing."""
     joined = "\n" + "\n".join(column)
     unsigned = numeric or not ("\n-" in joined or "\n+" in joined)

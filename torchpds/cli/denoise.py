@@ -3,11 +3,11 @@
 import contextlib
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
-from .._files import replacing
+from .._support.files import replacing
 from ..denoisers import FilterDenoiser, FusedLassoDenoiser, TotalVariationDenoiser
 from ..storage import load
 from . import messages, options
@@ -95,7 +95,7 @@ def denoise(
 
 
 def _is_picture(file: str) -> bool:
-    from .. import photographs
+    from ..pictures import photographs
 
     if Path(file).suffix.lower() in photographs.FORMATS:
         return True
@@ -105,8 +105,8 @@ def _is_picture(file: str) -> bool:
         return photographs.format_of(stream.read(4)) is not None
 
 
-def _denoise_picture(file: str, network: Any, out: Path | None) -> None:
-    from .. import photographs
+def _denoise_picture(file: str, network: object, out: Path | None) -> None:
+    from ..pictures import photographs
 
     photograph = photographs.read(file)
     if not isinstance(network, FilterDenoiser | TotalVariationDenoiser) or out is None:

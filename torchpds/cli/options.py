@@ -1,11 +1,11 @@
 """The options that say which column is which, for every command that reads probes."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
 
-def _column(what: str, *flags: str) -> Any:
+def _column(what: str, *flags: str) -> object:
     return typer.Option(*flags, metavar="NAME", help=f"The column of {what}, by name or number.")
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import storage
+from .._compat.runs import upgrade_checkpoint
 
 ROOT = Path("runs")
 
@@ -37,8 +38,7 @@ def reopen(out: Path | None, given: dict[str, Any]) -> tuple[Path, dict[str, Any
         raise ValueError(f"{out or ROOT} has no checkpoint to resume; train without --resume.")
     path = max(found, key=lambda path: path.stat().st_mtime)
     saved = storage.read(path, "checkpoint")
-    if saved["format_version"] == 1:  # carry on as that release would have
-        saved["settings"]["began_in_format"] = 1
+    upgrade_checkpoint(saved)
     for name, value in given.items():
         if (kept := saved["settings"].get(name)) != value and name not in ("data", "labels"):
             raise ValueError(

@@ -1,26 +1,24 @@
 """What the denoisers share."""
 
-from typing import Any, NamedTuple
+from torch import Tensor
 
-from torch import nn
-
-from .._checks import count
-
-
-class Fractions(NamedTuple):
-    """Each step's share of its admissible range."""
-
-    alpha: float = 0.3
-    gamma: float = 0.2
-    relaxation: float = 0.95
-    eta: float = 0.95
+from .._support.checks import Scalar, count
+from .._support.holder import Holder
+from .._support.weights import Weight, learned_value
+from ..core.schedule import Fractions
+from ..kernels import operators
+from ..kernels.autograd import eager_differentiable
+from ..layer import UnrolledPDS
 
 
-class Denoiser(nn.Module):
-    """A module round an `UnrolledPDS`, which one that solves exactly does without."""
+class Denoiser(Holder):
+    """Base class of the denoisers. `layer` is None when a direct solver is used."""
 
-    layer: Any
-    _iterations: int  # where there is no layer
+    layer: UnrolledPDS | None
+
+    def __init__(self, iterations: int) -> None:
+        super().__init__()
+        self._iterations = count(iterations, "iterations")
 
     @property
     def iterations(self) -> int:
@@ -39,27 +37,31 @@ class Denoiser(nn.Module):
             if module is not self and callable(reset := getattr(module, "reset_parameters", None)):
                 reset()
 
-    def _starting_fractions(self, iterations: int) -> list[Fractions]:
+    def starting_fractions(self, iterations: int) -> list[Fractions]:
+        """The steps before training: one row, or one for each iteration."""
         raise NotImplementedError
 
-    def _choose_start(self, reset: bool = True) -> None:
-        rows = self._starting_fractions(self.layer._depth)
-        self.layer._starting = [self.layer._logits(*row) for row in rows]
-        if reset:
-            self.layer.reset_parameters()
 
-    def _built_iterations(self) -> dict[str, int]:
-        """The K that gives the parameters their shape."""
-        varying = self.layer is not None and self.layer.per_iteration
-        return {"iterations": self.layer._depth if varying else self.iterations}
+def built_iterations(denoiser: Denoiser) -> dict[str, int]:
+    """The K that gives the parameters their shape."""
+    layer = denoiser.layer
+    return {"iterations": layer.depth if layer and layer.per_iteration else denoiser.iterations}
 
-    def _count(self, iterations: int | None) -> int:
-        return count(self.iterations if iterations is None else iterations, "iterations")
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        old, iterations = "_iterations" not in state, state.pop("iterations", None)
-        super().__setstate__(state)
-        if old:  # format 1
-            self.iterations = iterations or self.layer.iterations
-            if self.layer is not None:
-                self._choose_start(reset=False)
+def weight_for(own: Weight, override: Scalar | None, like: Tensor, backend: str) -> Scalar:
+    """The module's weight, by a kernel if it is one learned number, or what a call gives."""
+    single = override is None and own.learn and not own.origin.ndim and like.ndim > 1
+    if (
+        single
+        and backend != "torch"
+        and all(operators.takes_as_it_is(value, like) for value in (own.raw, own.scale))
+    ):
+        return _learned(own.raw, own.scale, backend)
+    return own.unless_overridden(override, like.dtype)
+
+
+_learned = eager_differentiable(
+    operators.weight,
+    operators.weight_backward,
+    lambda raw, scale, _: learned_value(raw, scale)[None],
+)

@@ -1,18 +1,20 @@
 """A checked batch of fused LASSO problems, and how it is split among agents."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import fields, linear, prox, schemes
-from .._checks import Scalar, nonnegative, require, tracing
-from .._tensors import broadcastable, in_float64
+from .._support.checks import Scalar, nonnegative, require, tracing
+from .._support.tensors import broadcastable, in_float64
+from ..core.problem import Problem
 from ..kernels import as_rows
 from ..linear.differences import difference_norm
-from ..problem import Problem
 from ..prox.chain import edge_shape, observed
 
+Lengths = Tensor | Sequence[int] | None
 GRAPHS = {"complete": schemes.complete, "sequential": schemes.sequential, "star": schemes.star}
 
 
@@ -79,8 +81,8 @@ class _Data(fields.LeastSquares):
     """Least squares on a batch, which has been checked and has no missing value left to mask."""
 
     def forward(self, x: Tensor) -> Tensor:
-        assert self.weight is not None
-        return self.weight.given * (x - self.target)
+        assert self.strength is not None
+        return self.strength.given * (x - self.target)
 
 
 class _Difference(linear.Difference):
@@ -106,7 +108,7 @@ class _Difference(linear.Difference):
         return in_float64(difference_norm(x.shape[1] if lengths is None else lengths, x), x)
 
 
-def gather(b: Tensor, weight: Scalar | None, mu: Scalar, nu: Scalar, lengths: Any) -> Batch:
+def gather(b: Tensor, weight: Scalar | None, mu: Scalar, nu: Scalar, lengths: Lengths) -> Batch:
     """Check what a user passed for signals b, and flatten their leading axes."""
     weight = 1.0 if weight is None else broadcastable(nonnegative(weight, "weight"), "weight", b)
     nu, mu = broadcastable(nu, "nu", b, edge_shape(b)), broadcastable(mu, "mu", b)
@@ -118,7 +120,7 @@ def gather(b: Tensor, weight: Scalar | None, mu: Scalar, nu: Scalar, lengths: An
     return Batch(signal, weights, mus, nus, _lengths(lengths, b)).trimmed()
 
 
-def _lengths(given: Any, b: Tensor) -> Tensor:
+def _lengths(given: Lengths, b: Tensor) -> Tensor:
     lengths = torch.as_tensor(given, device=b.device)
     if lengths.numel() and (lengths.is_floating_point() or lengths.is_complex()):
         raise TypeError(f"lengths must be integers, not {lengths.dtype}; convert with .long().")

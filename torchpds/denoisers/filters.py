@@ -1,18 +1,18 @@
 """A small learned image denoiser, whose every iteration is admissible."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .. import fields, linear, prox, schemes
-from .._checks import count, floating, nonnegative
-from .._holder import Holder
-from .._tensors import keeping_dtype, matched, squared
-from ..layer import UnrolledPDS
-from ..problem import Problem
-from .base import Denoiser, Fractions
+from .._support.checks import count, floating, nonnegative
+from .._support.holder import Holder, fill
+from .._support.tensors import keeping_dtype, matched, squared
+from ..core.problem import Problem
+from ..core.schedule import Fractions
+from ..layer import Problems, UnrolledPDS
+from .base import Denoiser, built_iterations
 
 SIZE = 5  # of a filter, in pixels
 FILTERS = SIZE * SIZE - 1  # which span the patches of mean zero
@@ -32,25 +32,26 @@ class FilterDenoiser(Denoiser):
         iterations: K, at least 2.
     """
 
+    layer: UnrolledPDS
+
     def __init__(self, noise: float = 25 / 255, iterations: int = 8) -> None:
-        super().__init__()
+        super().__init__(count(iterations, "iterations", 2))
         self.noise = float(nonnegative(noise, "noise"))
         if self.noise == 0:
             raise ValueError("noise must be positive; give its standard deviation, such as 25/255.")
-        self._iterations = count(iterations, "iterations", 2)
         self.layer = UnrolledPDS(schemes.single(), iterations, per_iteration=True)
         self.banks = nn.ModuleList(_Bank() for _ in range(iterations))
         # A penalty first shows in the next iteration's output, so the last has none to learn.
         self.gates = nn.ModuleList(_Gate() for _ in range(iterations - 1))
         self.context = _Convolution(WIDTH, WIDTH, 3, padding=1)
-        self._choose_start()
+        self.layer.start_from(self.starting_fractions(iterations))
 
-    def _starting_fractions(self, iterations: int) -> list[Fractions]:
+    def starting_fractions(self, iterations: int) -> list[Fractions]:
         return [Fractions(alpha=0.05, gamma=0.02, relaxation=0.97, eta=0.98)]
 
-    def configuration(self) -> dict[str, Any]:
+    def configuration(self) -> dict[str, object]:
         """The arguments that rebuild this module."""
-        return {"noise": self.noise} | self._built_iterations()
+        return {"noise": self.noise, **built_iterations(self)}
 
     def forward(self, image: Tensor, iterations: int | None = None) -> Tensor:
         """The denoised images. Past K, `iterations` runs on with the last problem and steps."""
@@ -71,20 +72,23 @@ class FilterDenoiser(Denoiser):
         gate = self.gates[min(t, len(self.gates) - 1)]
         return prox.L1(gate(filters(x), self.context)), filters
 
-    def _problems(self, b: Tensor) -> Any:
+    def problems(self, b: Tensor) -> Problems:
+        """What the layer solves, for an encoded image."""
         data = fields.LeastSquares(b)
         return lambda t, x: Problem([], [self.composite(t, x)], [data])
 
     def _denoise(self, image: Tensor, iterations: int | None) -> Tensor:
-        x = self._without_border(_mirrored(image), iterations)
+        x = self.without_border(_mirrored(image), iterations)
         return x[..., BORDER:-BORDER, BORDER:-BORDER]
 
-    def _without_border(self, image: Tensor, iterations: int | None = None) -> Tensor:
-        b = self._encode(image)
-        x = self.layer(self._problems(b), b, iterations)
+    def without_border(self, image: Tensor, iterations: int | None = None) -> Tensor:
+        """Like calling the module, but with no mirrored border, as training on patches needs."""
+        b = self.encode(image)
+        x = self.layer(self.problems(b), b, iterations)
         return (x * self.noise + 0.5).reshape(image.shape)
 
-    def _encode(self, image: Tensor) -> Tensor:
+    def encode(self, image: Tensor) -> Tensor:
+        """Each channel as a sample of its own, centred, and in units of the noise."""
         return (image.flatten(0, 1)[:, None] - 0.5) / self.noise
 
     def extra_repr(self) -> str:
@@ -100,7 +104,7 @@ class _Bank(Holder):
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
-        self._fill("mixture", torch.eye(FILTERS, device="cpu"))
+        fill(self, "mixture", torch.eye(FILTERS, device="cpu"))
 
     def forward(self, like: Tensor) -> Tensor:
         mixture = matched(self.mixture, like)

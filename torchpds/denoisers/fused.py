@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from .._checks import tracing
+from .._support.checks import tracing
+from ..core.steps import StepTable, unpack
+from ..core.unrolling import run_schedule
 from ..kernels import operators
 from ..kernels.autograd import differentiable
 from ..kernels.signals.windows import in_windows
-from ..steps import Steps, unpack
-from ..unrolling import unroll
 from .batch import GRAPHS, Batch
 
 # The most points that a backend keeps on chip, in float32.
@@ -48,9 +48,9 @@ def reference(
     batch, agents = Batch(signal, weight, mu, nu, lengths).trimmed(), steps.shape[2] - 2
     problem, scheme = batch.problem(agents), GRAPHS[graph](agents + 1, kappa)
     gamma, relaxation, eta = steps.split([1, 1, agents], 2)
-    schedule = unpack(Steps(gamma, eta, relaxation, relaxation), signal)
+    schedule = unpack(StepTable(gamma, eta, relaxation, relaxation), signal)
     x0 = batch.signal if start is None else batch.trim(start, signal.shape[1])
-    return unroll(problem, scheme, schedule, x0)
+    return run_schedule(problem, scheme, schedule, x0)
 
 
 kernel = differentiable(operators.denoise, operators.denoise_backward, reference, tensors=7)

@@ -1,20 +1,20 @@
 """The fused LASSO denoiser."""
 
 import functools
-from typing import Any
 
 from torch import Tensor
 
-from .._checks import Scalar, count, floating, nonnegative, one_of
-from .._tensors import keeping_dtype
-from .._weights import Weight, weight_property, zero_from
+from .._support.checks import Scalar, count, floating, nonnegative, one_of
+from .._support.tensors import keeping_dtype
+from .._support.weights import Weight, WeightProperty, zero_from
+from ..core.schedule import Fractions
 from ..kernels import backends
-from ..layer import UnrolledPDS
+from ..layer import UnrolledPDS, iterations_to_run
 from ..linear.differences import difference_norm
 from ..prox.chain import fused_lasso
-from . import fused, parameters
-from .base import Denoiser, Fractions
-from .batch import GRAPHS, Batch, gather
+from . import fused
+from .base import Denoiser, built_iterations, weight_for
+from .batch import GRAPHS, Lengths, gather
 
 _KERNELS = {1: "one agent", 2: "several agents"}
 
@@ -50,8 +50,8 @@ class FusedLassoDenoiser(Denoiser):
         backend: str = "auto",
         kappa: float = 0.0,
     ) -> None:
-        super().__init__()
-        self._iterations, self.agents = count(iterations, "iterations"), count(agents, "agents")
+        super().__init__(iterations)
+        self.agents = count(agents, "agents")
         self.graph = one_of(graph, "graph", tuple(GRAPHS))
         self.resolvent = one_of(resolvent, "resolvent", ("split", "exact"))
         self.backend = one_of(backend, "backend", backends.BACKENDS)
@@ -61,29 +61,29 @@ class FusedLassoDenoiser(Denoiser):
         self.per_iteration, self.layer = per_iteration, None
         if resolvent == "split" or agents > 1:
             self.layer = UnrolledPDS(GRAPHS[graph](agents + 1, kappa), iterations, per_iteration)
-            self._choose_start()
+            self.layer.start_from(self.starting_fractions(iterations))
 
-    mu = weight_property("sparsity", "The sparsity penalty as it now stands. Assign to set it.")
-    nu = weight_property("fusion", "The fusion penalty as it now stands. Assign to set it.")
+    mu = WeightProperty("sparsity")
+    nu = WeightProperty("fusion")
 
-    def _starting_fractions(self, iterations: int) -> list[Fractions]:
+    def starting_fractions(self, iterations: int) -> list[Fractions]:
         if self.resolvent == "exact":
             return [Fractions(alpha=0.5, gamma=0.9, relaxation=0.99)]
         # Long runs gain from a small γ and large ηₖ; the floor keeps the rate linear.
         share = max(0.08 * (50 / iterations) ** (2 / 3), 0.025) * self.agents ** (2 / 3)
         return [Fractions(gamma=min(share, 0.5))]
 
-    def configuration(self) -> dict[str, Any]:
+    def configuration(self) -> dict[str, object]:
         """The arguments that rebuild this module."""
         names = ("agents", "graph", "per_iteration", "resolvent", "backend", "kappa")
         penalties = {"mu": self.sparsity.initial(), "nu": self.fusion.initial()}
-        options = {name: getattr(self, name) for name in names} | self._built_iterations()
+        options = {name: getattr(self, name) for name in names} | built_iterations(self)
         return penalties | options | {"learn_penalties": self.fusion.learn}
 
     def forward(
         self,
         b: Tensor,
-        lengths: Any = None,
+        lengths: Lengths = None,
         weight: Scalar | None = None,
         mu: Scalar | None = None,
         nu: Scalar | None = None,
@@ -101,19 +101,20 @@ class FusedLassoDenoiser(Denoiser):
             self._denoise, floating(b, "b", user=self), "b", lengths, weight, mu, nu, iterations
         )
 
-    def _batch(
-        self, b: Tensor, lengths: Any, weight: Any, mu: Any, nu: Any, backend: str = "torch"
-    ) -> Batch:
-        mu = parameters.weight(self.sparsity, mu, b, backend)
-        return gather(b, weight, mu, parameters.weight(self.fusion, nu, b, backend), lengths)
-
     def _denoise(
-        self, b: Tensor, lengths: Any, weight: Any, mu: Any, nu: Any, iterations: int | None
+        self,
+        b: Tensor,
+        lengths: Lengths,
+        weight: Scalar | None,
+        mu: Scalar | None,
+        nu: Scalar | None,
+        iterations: int | None,
     ) -> Tensor:
-        iterations, backend = self._count(iterations), "torch"
+        iterations, backend = iterations_to_run(self.iterations, iterations), "torch"
         if self.resolvent == "split":
             backend = backends.choose(self.backend, b, _KERNELS[min(self.agents, 2)])
-        batch = self._batch(b, lengths, weight, mu, nu, backend)
+        mu, nu = weight_for(self.sparsity, mu, b, backend), weight_for(self.fusion, nu, b, backend)
+        batch = gather(b, weight, mu, nu, lengths)
         if b.shape[-1] == 0:
             return b.clone()
         start = None if weight is None else batch.start()
@@ -126,21 +127,12 @@ class FusedLassoDenoiser(Denoiser):
             x = self.layer(problem, batch.signal if start is None else start, iterations)
             x = x if iterations > 1 else x + zero_from(batch.nu)  # nu acts from the second
         else:
-            unweighted = weight is None and lengths is None
-            if (
-                unweighted
-                and parameters.on_kernel(self.layer.raw, b)
-                and self.agents <= b.shape[-1]
-            ):
-                norm, complete = difference_norm(b.shape[-1], b), self.graph == "complete"
-                steps = parameters.unit_steps(
-                    self.layer, iterations, complete, self.kappa, norm, backend
-                )
+            norm = difference_norm(b.shape[-1], b)
+            uniform = weight is None and lengths is None and isinstance(norm, float)
+            if uniform and self.agents <= b.shape[-1]:
+                steps = self.layer.unit_kernel_steps(b, iterations, float(norm), backend)
             else:
-                constants = batch.constants(self.agents)
-                steps = parameters.steps(
-                    self.layer.scheme, self.layer.raw, *constants, iterations
-                ).to(b)
+                steps = self.layer.kernel_steps(b, iterations, *batch.constants(self.agents))
             x = fused.run(batch, steps, start, self.graph, self.kappa, backend)
         return x if b.ndim == 2 else x.reshape(b.shape)
 

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from .. import fields, linear, prox, schemes
-from .._checks import Scalar
+from .._support.checks import Scalar
+from .._support.tensors import tensor
+from ..core.problem import Problem
+from ..core.steps import StepTable, unpack
+from ..core.unrolling import run_schedule
 from ..kernels import operators
 from ..kernels.autograd import differentiable
-from ..problem import Problem
 from ..prox.chain import fused_lasso
-from ..steps import Steps, unpack
-from ..unrolling import unroll
 
 FILL_RADII = (1, 2, 4, 8, 16)
 
@@ -75,9 +76,9 @@ class _Lines:
         weight = pictures.weight.transpose(axis, -1)
         self.weight = weight if weight.shape[-1] == 1 else weight[..., :-1]
 
-    def __call__(self, v: Tensor, step: Tensor) -> Tensor:
+    def __call__(self, v: Tensor, step: Scalar) -> Tensor:
         mass = 1 + step * self.share
-        target = torch.addcmul(v.transpose(self.axis, -1), step, self.pull) / mass
+        target = torch.addcmul(v.transpose(self.axis, -1), tensor(step, v), self.pull) / mass
         x = fused_lasso(target, mass, 0.0, step * self.weight, self.backend)
         return x.transpose(self.axis, -1)
 
@@ -94,8 +95,8 @@ def _reference(
     """The kernel's function on the PyTorch path."""
     problem = Pictures(image, data_weight, weight, image.ndim - 1).split(isotropic)
     gamma, relaxation, eta = steps.split(1, 2)
-    schedule = unpack(Steps(gamma, eta, relaxation, relaxation), image)
-    return unroll(problem, schemes.single(), schedule, image if start is None else start)
+    schedule = unpack(StepTable(gamma, eta, relaxation, relaxation), image)
+    return run_schedule(problem, schemes.single(), schedule, image if start is None else start)
 
 
 _kernel = differentiable(operators.smooth, operators.smooth_backward, _reference, tensors=5)

@@ -1,20 +1,18 @@
 """The total variation denoiser for images and volumes."""
 
-from typing import Any
-
 from torch import Tensor
 
 from .. import schemes
-from .._checks import Scalar, floating, nonnegative, one_of
-from .._tensors import broadcastable, in_float64, keeping_dtype, tensor
-from .._weights import Weight, weight_property, zero_from
+from .._support.checks import Scalar, floating, nonnegative, one_of
+from .._support.tensors import broadcastable, in_float64, keeping_dtype, tensor
+from .._support.weights import Weight, WeightProperty, zero_from
+from ..core.schedule import Fractions
 from ..kernels import backends
-from ..layer import UnrolledPDS
+from ..layer import UnrolledPDS, iterations_to_run, unroll
 from ..linear import Gradient
 from ..linear.base import largest
 from ..prox.chain import observed
-from . import parameters
-from .base import Denoiser, Fractions
+from .base import Denoiser, built_iterations, weight_for
 from .pictures import Pictures, on_kernel
 
 # A node for each axis. With no fields or composites, the same fractions serve both.
@@ -40,6 +38,7 @@ class TotalVariationDenoiser(Denoiser):
     """
 
     resolvent, backend = "split", "auto"
+    layer: UnrolledPDS
 
     def __init__(
         self,
@@ -52,7 +51,7 @@ class TotalVariationDenoiser(Denoiser):
         resolvent: str = "split",
         backend: str = "auto",
     ) -> None:
-        super().__init__()
+        super().__init__(iterations)
         self.strength, self.isotropic = Weight(weight, "weight", learn_weight), isotropic
         self.resolvent = one_of(resolvent, "resolvent", ("split", "exact"))
         self.backend = one_of(backend, "backend", backends.BACKENDS)
@@ -67,24 +66,23 @@ class TotalVariationDenoiser(Denoiser):
         self.layer = UnrolledPDS(
             scheme, iterations, per_iteration or resolvent == "exact", gradient
         )
-        self._iterations = iterations
-        self._choose_start()
+        self.layer.start_from(self.starting_fractions(iterations))
 
-    weight = weight_property("strength", "The weight as it now stands. Assign to set it.")
+    weight = WeightProperty("strength")
 
-    def _starting_fractions(self, iterations: int) -> list[Fractions]:
+    def starting_fractions(self, iterations: int) -> list[Fractions]:
         if self.resolvent == "split":
             return [Fractions(alpha=0.05, gamma=0.08)]
         # γ = 10·odds falls as 1/(1 + t), which beats any constant step, whatever K is.
         odds = [max(0.1 / (1 + t), 0.0015) for t in range(iterations)]
         return [Fractions(alpha=0.05, gamma=odd / (1 + odd), relaxation=0.895) for odd in odds]
 
-    def configuration(self) -> dict[str, Any]:
+    def configuration(self) -> dict[str, object]:
         """The arguments that rebuild this module."""
         options = {name: getattr(self.layer, name) for name in ("per_iteration", "gradient")}
         options |= {name: getattr(self, name) for name in ("isotropic", "resolvent", "backend")}
         weight = {"weight": self.strength.initial(), "learn_weight": self.strength.learn}
-        return options | weight | self._built_iterations()
+        return options | weight | built_iterations(self)
 
     def forward(
         self,
@@ -103,34 +101,32 @@ class TotalVariationDenoiser(Denoiser):
         image = floating(image, "image", user=self)
         return keeping_dtype(self._denoise, image, "image", weight, data_weight, iterations)
 
-    def _denoise(self, image: Tensor, weight: Any, data_weight: Any, iterations: Any) -> Tensor:
-        iterations, backend = self._count(iterations), "torch"
+    def _denoise(
+        self,
+        image: Tensor,
+        weight: Scalar | None,
+        data_weight: Scalar | None,
+        iterations: int | None,
+    ) -> Tensor:
+        iterations, backend = iterations_to_run(self.iterations, iterations), "torch"
         if self.resolvent == "split" and self.layer.gradient != "implicit":
             backend = backends.choose(self.backend, image, "images")
-        pictures = _gather(
-            image, parameters.weight(self.strength, weight, image, backend), data_weight
-        )
+        pictures = _gather(image, weight_for(self.strength, weight, image, backend), data_weight)
         if self.resolvent == "exact":
             problem, scheme = pictures.lines(self.backend), _LINES[pictures.axes]
-            progress, _ = self.layer._unroll(pictures.start(), problem, iterations, scheme=scheme)
+            progress, _ = unroll(pictures.start(), self.layer, problem, iterations, scheme=scheme)
             return progress.last.nodes[-1]
         if backend == "torch":
             x = self.layer(pictures.split(self.isotropic), pictures.start(), iterations)
             return x + zero_from(pictures.weight)  # which one iteration never reads
         norm = Gradient(pictures.axes).bound(image)
-        if data_weight is None and parameters.on_kernel(self.layer.raw, image):
-            steps = parameters.unit_steps(self.layer, iterations, False, 1.0, float(norm), backend)
+        if data_weight is None and isinstance(norm, float):
+            steps = self.layer.unit_kernel_steps(image, iterations, norm, backend)
         else:
-            lipschitz = (
-                1.0 if pictures.data_weight is None else largest(pictures.data_weight, image)
-            )
-            lipschitz, norms = (
-                in_float64(value, image).reshape(-1, 1) for value in (lipschitz, norm)
-            )
-            steps = parameters.steps(
-                self.layer.scheme, self.layer.raw, lipschitz, norms, iterations
-            )
-        return on_kernel(pictures, steps.to(image), self.isotropic, backend)
+            bound = 1.0 if pictures.data_weight is None else largest(pictures.data_weight, image)
+            lipschitz, norms = (in_float64(value, image).reshape(-1, 1) for value in (bound, norm))
+            steps = self.layer.kernel_steps(image, iterations, lipschitz, norms)
+        return on_kernel(pictures, steps, self.isotropic, backend)
 
     def extra_repr(self) -> str:
         return f"isotropic={self.isotropic}, resolvent={self.resolvent!r}, backend={self.backend!r}"

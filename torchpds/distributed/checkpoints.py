@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import storage
-from ..iteration import State
+from ..core.iteration import State
 from .joint import Joint
 
 
@@ -15,8 +15,8 @@ class Checkpoints:
     def __init__(self, folder: str | os.PathLike[str] | None, joint: Joint) -> None:
         network, self.joint = joint.network, joint
         self.path = Path(folder, f"rank{network.rank}.pt") if folder else None
-        self.layout = [network.scheme._fingerprint, network._fingerprint, *joint.x0.shape]
-        self.states: dict[int, Any] = {}
+        self.layout = [network.scheme.fingerprint, network.fingerprint, *joint.x0.shape]
+        self.states: dict[int, tuple[object, ...]] = {}
 
     def latest(self) -> tuple[int, State | None]:
         """The last state that every rank has, and how many iterations led to it."""

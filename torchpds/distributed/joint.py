@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import Scalar, floating, refuse_tracing
-from .._tensors import per_sample, rows, tensor
-from ..driver import check_problem, check_start
-from ..iteration import Iterate, State, iterate, relocate, start
-from ..problem import Problem
-from ..solving.evidence import residual_ahead
+from .._support.checks import Scalar, floating, refuse_tracing
+from .._support.tensors import per_sample, rows, tensor
+from ..core.driver import check_problem, check_start
+from ..core.iteration import Iterate, State, iterate, relocate, start
+from ..core.problem import Problem, terms_of
+from ..core.steps import Steps, shape_steps
+from ..solving.convergence import residual_ahead
 from ..solving.metric import column
-from ..steps import Steps, shape_steps
 from .network import Network
 from .spread import Held, Spread, Term, collect
 from .wire import Wire
@@ -26,10 +26,17 @@ class Joint(Problem):
     Outside this class, a state or an iterate holds this rank's tensors, and None elsewhere.
     """
 
+    # Stand-ins, which act on `Spread` vectors in place of tensors.
+    resolvents: tuple[Any, ...]
+    composites: tuple[Any, ...]
+    fields: tuple[Any, ...]
+
     def __init__(
-        self, own: Problem, network: Network, x0: Tensor, options: Mapping[str, object]
+        self, own: object, network: Network, x0: Tensor, options: Mapping[str, object]
     ) -> None:
         refuse_tracing("torchpds.distributed")
+        if not isinstance(own, Problem):
+            raise TypeError(f"Across processes, problem must be one Problem, not {type(own)}.")
         check_problem(own, network.scheme)
         check_start(floating(x0, "x0", user=network))
         for name, places in [
@@ -46,8 +53,8 @@ class Joint(Problem):
         self.wire = Wire(x0, network.timeout)
         self.agree(
             {
-                "scheme": network.scheme._fingerprint,
-                "placement of nodes and terms": network._fingerprint,
+                "scheme": network.scheme.fingerprint,
+                "placement of nodes and terms": network.fingerprint,
                 "shape of x0": tuple(x0.shape),
                 "dtype of x0": x0.dtype,
                 "grad mode": torch.is_grad_enabled(),
@@ -58,15 +65,15 @@ class Joint(Problem):
         resolvents = dict(zip(reversed(network.nodes), reversed(own.resolvents)))
         self.resolvents = tuple(
             _Remote(self, rank, resolvents.get(i, _identity))
-            for i, rank in enumerate(network._nodes)
+            for i, rank in enumerate(network.node_ranks)
         )
         self.composites = tuple(
             tuple(_Remote(self, rank, part) for part in pair or (None, None))
-            for rank, pair in self._places(network._composites, counts[0], own.composites)
+            for rank, pair in self._places(network.composite_ranks, counts[0], own.composites)
         )
         self.fields = tuple(
             _Remote(self, rank, field)
-            for rank, field in self._places(network._fields, counts[1], own.fields)
+            for rank, field in self._places(network.field_ranks, counts[1], own.fields)
         )
 
     def agree(self, facts: Mapping[str, object]) -> None:
@@ -118,8 +125,7 @@ class Joint(Problem):
         return Steps(gamma, tuple(eta), relaxation, alpha)
 
     def _tensors(self) -> list[Tensor]:
-        terms = [*self.own.resolvents, *sum(map(tuple, self.own.composites), ()), *self.own.fields]
-        modules = [term for term in terms if isinstance(term, nn.Module)]
+        modules = [term for term in terms_of(self.own) if isinstance(term, nn.Module)]
         return [v for m in modules for v in (*m.parameters(), *m.buffers()) if v.requires_grad]
 
     def begin(self, steps: Steps, state: State | None) -> State:
@@ -149,12 +155,14 @@ class Joint(Problem):
     def finish(self, last: Iterate, state: State) -> Iterate:
         """This rank's part of an iterate, with the last node's value relayed to every rank."""
         network, answer = self.network, [last.nodes[-1]]
-        copies = [self._collect(answer, [rank])[0] for rank in network._route(network._nodes[-1])]
+        copies = [
+            self._collect(answer, [rank])[0] for rank in network.route(network.node_ranks[-1])
+        ]
         x = next(copy for copy in copies if copy is not None)
-        nodes = (*self._collect(last.nodes[:-1], network._nodes), x)
+        nodes = (*self._collect(last.nodes[:-1], network.node_ranks), x)
         nodes, duals = (
             tuple(v if v is None else self.wire.tie(v) for v in part)
-            for part in (nodes, self._collect(last.duals, network._composites))
+            for part in (nodes, self._collect(last.duals, network.composite_ranks))
         )
         self.wire.close()
         self.resolvents = self.composites = self.fields = ()  # they refer back to this object
@@ -180,13 +188,13 @@ class Joint(Problem):
 
     def _settled(self, state: State) -> State:
         z, w = (
-            self._collect(state.z, self.network._z),
-            self._collect(state.w, self.network._composites),
+            self._collect(state.z, self.network.z_ranks),
+            self._collect(state.w, self.network.composite_ranks),
         )
         return state._replace(z=z, w=w)
 
     def _spread(self, state: State) -> State:
-        z: Any = tuple(Spread.at(rank, v) for rank, v in zip(self.network._z, state.z))
+        z: Any = tuple(Spread.at(rank, v) for rank, v in zip(self.network.z_ranks, state.z))
         w: Any = tuple(
             Spread() if L.rank is None else Spread.at(L.rank, v)
             for (_, L), v in zip(self.composites, state.w)
@@ -219,5 +227,5 @@ def _identity(v: Tensor, step: Scalar) -> Tensor:
     return v
 
 
-def _shapes(state: State) -> list[Any]:
+def _shapes(state: State) -> list[object]:
     return [getattr(v, "shape", None) for v in (*state.z, None, *state.w)]

@@ -1,16 +1,13 @@
 """The unrolled layer, across ranks."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from .._tensors import full_precision, matched
-from ..iteration import Iterate, State
-from ..layer import TOLERANCE, UnrolledPDS
-from ..problem import Problem
+from .._support.tensors import full_precision, matched, widened
+from ..core.iteration import Iterate, State
+from ..core.steps import Steps
+from ..layer import TOLERANCE, Problems, UnrolledPDS, iterations_to_run
 from ..solving.solution import Solution, make_solution
-from ..steps import Steps
 from .joint import Joint
 from .network import Network
 
@@ -29,14 +26,14 @@ class DistributedPDS(UnrolledPDS):
         super().__init__(network.scheme, iterations, steps=steps)
         self.network = network
 
-    def forward(self, problem: Any, x0: Tensor, iterations: int | None = None) -> Tensor:
+    def forward(self, problem: Problems, x0: Tensor, iterations: int | None = None) -> Tensor:
         """The last node's value after K iterations from x0."""
         last, _ = full_precision(self._iterate, x0, "x0", problem, None, iterations, False)
         return matched(last.nodes[-1], x0)
 
     def run(
         self,
-        problem: Any,
+        problem: Problems,
         x0: Tensor,
         state: State | None = None,
         detach: bool = True,
@@ -48,27 +45,32 @@ class DistributedPDS(UnrolledPDS):
                 "Gradients cross ranks within one call only; keep detach=True."
             )
         last, gap = full_precision(self._iterate, x0, "x0", problem, state, iterations, True)
-        return make_solution(last, self._count(iterations), gap, TOLERANCE, x0)
-
-    def _unroll(self, *arguments: Any, **named: Any) -> Any:
-        raise NotImplementedError(
-            "Across processes there is one problem, and only the last iterate travels; call the "
-            "layer or its run with a Problem."
+        assert gap is not None
+        return make_solution(
+            last, iterations_to_run(self.iterations, iterations), gap, TOLERANCE, x0
         )
 
-    def _schedule(
-        self, x0: Tensor, problem: Problem, t: int | None = None, scheme: Any = None
-    ) -> list[Steps]:
-        joint = problem if isinstance(problem, Joint) else Joint(problem, self.network, x0, {})
-        return super()._schedule(x0, joint)
+    def iterates(self, problem: Problems, x0: Tensor, iterations: int | None = None) -> Tensor:
+        raise NotImplementedError(
+            "Across processes only the last iterate travels; call the layer or its run."
+        )
+
+    def steps(self, problem: Problems, x0: Tensor) -> list[Steps]:
+        """The steps of each iteration on the joint problem."""
+        return super().steps(Joint(problem, self.network, widened(x0), {}), x0)
 
     def _iterate(
-        self, x0: Tensor, problem: Problem, state: State | None, iterations: Any, measure: bool
+        self,
+        x0: Tensor,
+        problem: Problems,
+        state: State | None,
+        iterations: int | None,
+        measure: bool,
     ) -> tuple[Iterate, Tensor | None]:
-        iterations = self._count(iterations)
+        iterations = iterations_to_run(self.iterations, iterations)
         options = {"number of iterations": iterations, "use of run": measure}
         joint = Joint(problem, self.network, x0, options)
-        steps = joint.share(self._schedule(x0, joint)[0])
+        steps = joint.share(self.schedule(joint, x0, self.scheme)[0])
         state = joint.begin(steps, state)
         for _ in range(iterations):
             before, (state, last) = state, joint.advance(steps, state)

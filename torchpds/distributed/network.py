@@ -9,13 +9,14 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from .._checks import count, nonnegative
-from ..driver import check_scheme
+from .._support.checks import count, nonnegative
+from .._support.migration import Upgradable
+from ..core.driver import check_scheme
 from ..schemes import Scheme
 from ..schemes.assumptions import Array
 
 
-class Network:
+class Network(Upgradable):
     """A scheme, laid out over the ranks. Every rank builds the same one.
 
     It joins torchrun's process group, unless you have joined one: gloo for CPU tensors, and where
@@ -33,6 +34,7 @@ class Network:
         rank, size: this process's rank, and how many there are.
         nodes, composites, fields: the places that this rank holds. Its `Problem` lists their
             terms in this order, and is padded with zero operators as usual.
+        node_ranks, composite_ranks, field_ranks, z_ranks: the rank that holds each.
     """
 
     def __init__(
@@ -50,24 +52,26 @@ class Network:
         _join(self.timeout)
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
         blocks = [i * self.size // scheme.nodes for i in range(scheme.nodes)]
-        self._nodes = self._ranks(nodes, "nodes", blocks)
-        if len(set(self._nodes)) < self.size:
+        self.node_ranks = self._ranks(nodes, "nodes", blocks)
+        if len(set(self.node_ranks)) < self.size:
             raise ValueError(
                 f"Each of the {self.size} ranks needs a node, but those of {scheme.name} are on "
-                f"ranks {self._nodes}; use a larger scheme, or fewer processes."
+                f"ranks {self.node_ranks}; use a larger scheme, or fewer processes."
             )
-        self._composites = self._ranks(composites, "composites", self._first_users(scheme.H))
-        self._fields = self._ranks(fields, "fields", self._first_users(scheme.P))
+        self.composite_ranks = self._ranks(composites, "composites", self._first_users(scheme.H))
+        self.field_ranks = self._ranks(fields, "fields", self._first_users(scheme.P))
         # A z lives with the second node that reads it, which on a tree is the edge's agent.
-        self._z = [self._nodes[np.flatnonzero(column)[:2].max(initial=0)] for column in scheme.M.T]
-        places = self._nodes, self._composites, self._fields
+        self.z_ranks = [
+            self.node_ranks[np.flatnonzero(column)[:2].max(initial=0)] for column in scheme.M.T
+        ]
+        places = self.node_ranks, self.composite_ranks, self.field_ranks
         self.nodes, self.composites, self.fields = (
             tuple(i for i, rank in enumerate(ranks) if rank == self.rank) for ranks in places
         )
-        self._fingerprint = zlib.crc32(repr(places).encode())
+        self.fingerprint = zlib.crc32(repr(places).encode())
         self._neighbours: list[set[int]] = [set() for _ in range(self.size)]
         for i, j in zip(*np.nonzero(abs(scheme.N) + abs(scheme.N.T))):
-            self._neighbours[self._nodes[i]].add(self._nodes[j])
+            self._neighbours[self.node_ranks[i]].add(self.node_ranks[j])
         self._routes: dict[int, dict[int, int]] = {}
 
     def _ranks(self, given: Sequence[int] | None, name: str, default: list[int]) -> list[int]:
@@ -83,9 +87,9 @@ class Network:
         users = [int(np.flatnonzero(column)[0]) for column in matrix.T]
         if len(users) > 1 and len(set(users)) == 1:
             return [k % self.size for k in range(len(users))]
-        return [self._nodes[user] for user in users]
+        return [self.node_ranks[user] for user in users]
 
-    def _route(self, target: int) -> dict[int, int]:
+    def route(self, target: int) -> dict[int, int]:
         """Each rank's next hop on a shortest path to the target, from the nearest rank outward."""
         if target not in self._routes:
             hops, queue = {target: target}, [target]

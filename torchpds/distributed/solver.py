@@ -1,18 +1,17 @@
 """Solves a joint problem to a tolerance."""
 
 import os
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import count, nonnegative
-from .._tensors import full_precision, per_sample
-from ..iteration import Iterate, State
-from ..problem import Problem
+from .._support.checks import count, nonnegative
+from .._support.tensors import full_precision, per_sample
+from ..core.iteration import Iterate, State
+from ..core.problem import Problem
+from ..core.steps import Steps
 from ..solving.solution import Solution, make_solution
 from ..solving.solver import warn_if_unsolved
-from ..steps import Steps
 from .checkpoints import Checkpoints
 from .joint import Joint
 from .layer import DistributedPDS
@@ -49,7 +48,7 @@ def solve(
         joint = Joint(problem, network, x0, options | {"use of a checkpoint": bool(checkpoint)})
         if steps is None:  # a small γ leaves room for the ηₖ
             layer.reset_parameters(gamma=0.05 if joint.composites and joint.fields else 0.6)
-        shared = joint.share(layer._schedule(x0, joint)[0])
+        shared = joint.share(layer.schedule(joint, x0, network.scheme)[0])
         saved = Checkpoints(checkpoint, joint)
         done, kept = saved.latest()
         after = joint.begin(shared, state if kept is None else kept)
@@ -70,7 +69,7 @@ def solve(
 
 
 def _choose(samples: Tensor, chosen: State, other: State) -> State:
-    def choose(a: Any, b: Any) -> Any:
+    def choose(a: Tensor, b: Tensor) -> Tensor:
         return a if a is None else torch.where(per_sample(samples, a), a, b)
 
     return chosen._replace(

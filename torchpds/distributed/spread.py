@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._checks import Scalar
-from .._tensors import per_sample
+from .._support.checks import Scalar
+from .._support.tensors import per_sample
 from .network import Network
 from .wire import Wire
 
@@ -66,7 +66,7 @@ def collect(value: Spread, target: int, network: Network, wire: Wire) -> Tensor 
     Terms travel inward along shortest paths, and each rank sends at most one message: the sum of
     what it has. A lone vector travels as it is, so that its readers keep it for later sums.
     """
-    route = network._route(target)
+    route = network.route(target)
     order = list(route)
     waiting: dict[int, list[Term]] = {}
     for term in value.terms:

@@ -28,7 +28,7 @@ class Wire:
     def __init__(self, like: Tensor, timeout: float) -> None:
         self.like, self.timeout = like.detach(), timeout
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
-        self.pending: deque[tuple[Any, Tensor, int]] = deque()
+        self.pending: deque[tuple[dist.Work | None, Tensor, int]] = deque()
         self.token: Tensor | None = None
 
     def track(self, shared: Tensor, inputs: Sequence[Tensor]) -> Tensor:
@@ -99,7 +99,8 @@ class Wire:
             with self._watching(peer):
                 self._wait(work)
 
-    def _wait(self, work: Any) -> None:
+    def _wait(self, work: dist.Work | None) -> None:
+        assert work is not None
         work.wait(timedelta(seconds=self.timeout))
 
     @contextlib.contextmanager
@@ -123,7 +124,7 @@ class _Send(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, token: Tensor) -> Any:
+    def backward(ctx: Any, token: Tensor) -> tuple[Tensor | None, ...]:
         return None, None, token, ctx.wire.fetch(ctx.wire.like, ctx.peer)
 
 
@@ -135,7 +136,7 @@ class _Receive(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, token: Tensor, gradient: Tensor) -> Any:
+    def backward(ctx: Any, token: Tensor, gradient: Tensor) -> tuple[Tensor | None, ...]:
         ctx.wire.post(gradient, ctx.peer)
         return None, None, token
 
@@ -148,5 +149,5 @@ class _Share(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, token: Tensor, gradient: Tensor) -> Any:
+    def backward(ctx: Any, token: Tensor, gradient: Tensor) -> tuple[Tensor | None, ...]:
         return None, ctx.wire.total(gradient), *[None] * ctx.inputs

@@ -5,15 +5,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, floating, nonnegative, operand, refuse_onnx
-from .._holder import Holder
-from .._tensors import keeping_dtype, tensor, widened
-from .._weights import Weight
+from .._support.checks import Scalar, floating, nonnegative, operand, refuse_onnx
+from .._support.tensors import tensor, widened
+from .._support.weights import Weight
 from ..linear import Matrix
 from ..linear.function import pullback
+from .base import Monotone
 
 
-class Field(Holder):
+class Field(Monotone):
     """C x = fn(x), which you assert to be monotone and `lipschitz`-Lipschitz.
 
     `lipschitz` is a number, a tensor with one bound a sample, or a function of x that gives one.
@@ -35,10 +35,7 @@ class Field(Holder):
         self.fn, self.cocoercive = fn, cocoercive
         self.bound = lipschitz if callable(lipschitz) else Weight(lipschitz, "lipschitz")
 
-    def forward(self, x: Tensor) -> Tensor:
-        return keeping_dtype(self._evaluate, x, "x")
-
-    def _evaluate(self, x: Tensor) -> Tensor:
+    def evaluate(self, x: Tensor) -> Tensor:
         value = self.fn(x)
         if not isinstance(value, Tensor) or value.shape != x.shape:
             raise ValueError(f"fn must return a tensor with the shape of x, {tuple(x.shape)}.")
@@ -62,18 +59,18 @@ class Gradient(Field):
     ) -> None:
         super().__init__(fn, lipschitz, cocoercive=True)
 
-    def _evaluate(self, x: Tensor) -> Tensor:
+    def evaluate(self, x: Tensor) -> Tensor:
         refuse_onnx("fields.Gradient", "it calls autograd; write the gradient out in a Field")
         return pullback(self.fn, x)
 
 
-class Bilinear(Holder):
+class Bilinear(Monotone):
     """C(u, v) = (A v, −Aᵀu), from min over u and max over v of uᵀA v. It is not cocoercive.
 
     x holds u and then v along its last axis. A is anything that `linear.Matrix` takes.
     """
 
-    cocoercive = supports_complex = False
+    keeps_precision = True
 
     def __init__(self, A: Tensor) -> None:
         super().__init__()
@@ -85,7 +82,7 @@ class Bilinear(Holder):
             raise ValueError(f"x needs {sizes[0]} + {sizes[1]} entries, not {tuple(x.shape)}.")
         return x.split(sizes, -1)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def evaluate(self, x: Tensor) -> Tensor:
         u, v = self._split(x)
         return torch.cat([self.matrix(v), -self.matrix.adjoint(u)], -1)
 

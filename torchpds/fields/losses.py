@@ -3,45 +3,41 @@
 import torch
 from torch import Tensor, nn
 
-from .._checks import Scalar, operand, require
-from .._data_term import DataTerm
-from .._tensors import keeping_dtype, rows, squared, tensor, widened
-from .._weights import Weight
-from ..linear import Linear
+from .._support.checks import Scalar, operand, require
+from .._support.tensors import rows, squared, tensor, widened
+from .._support.weights import Weight, WeightProperty
 from ..linear import base as linear
+from ..prox.data_term import DataTerm, compared
 from ..prox.elementwise import shrink
+from .base import Monotone
 
 
-class _Loss(DataTerm):
+class _Loss(DataTerm, Monotone):
     """A subclass gives the loss, its slope, and a bound on its curvature."""
 
-    cocoercive = True
+    cocoercive = keeps_precision = True
     curvature = 1.0
-
-    def forward(self, x: Tensor) -> Tensor:
-        return keeping_dtype(self._gradient, operand(x, "x", self), "x")
 
     def value(self, x: Tensor) -> Tensor:
         """The data term, one number for each sample."""
-        prediction, target, weight = self._arguments(x)
+        prediction, target, weight = compared(self, x)
         return rows(weight * self._loss(prediction, target)).sum(1)
 
     def lipschitz(self, x: Tensor) -> Tensor:
         x = widened(operand(x, "x", self))
-        prediction, _, weight = self._arguments(x)
+        prediction, _, weight = compared(self, x)
         bound = tensor(self.curvature * linear.largest(weight, prediction), x)
         return bound if self.operator is None else bound * self.operator.norm(x) ** 2
 
-    def _factor(self, x: Tensor) -> Linear:
-        """An F such that F*F bounds the Hessian everywhere."""
-        weight = tensor(self._arguments(x)[2], x)
+    def hessian_factor(self, x: Tensor) -> linear.Linear:
+        weight = tensor(compared(self, x)[2], x)
         rows = linear.Diagonal((self.curvature * weight).sqrt())
         return rows if self.operator is None else linear.Compose(rows, self.operator)
 
-    def _gradient(self, x: Tensor) -> Tensor:
-        prediction, target, weight = self._arguments(x)
+    def evaluate(self, x: Tensor) -> Tensor:
+        prediction, target, weight = compared(self, x)
         slope = self._slope(prediction, target)
-        slope = slope if self.weight is None else weight * slope
+        slope = slope if self.strength is None else weight * slope
         if self.operator is not None:
             return linear.adjoint_at(self.operator, slope, x)
         return slope.real if slope.is_complex() and not x.is_complex() else slope
@@ -66,23 +62,25 @@ class LeastSquares(_Loss):
 class Huber(_Loss):
     """The gradient of Σ weight·h(A x − target), with the h of `prox.Huber`."""
 
+    delta = WeightProperty("held_delta")
+
     def __init__(
         self,
         target: Scalar,
-        operator: Linear | Tensor | None = None,
+        operator: linear.LinearLike | Tensor | None = None,
         weight: Scalar | None = None,
         delta: Scalar = 1.0,
     ) -> None:
         super().__init__(target, operator, weight)
-        self.delta = Weight(delta, "delta")
+        self.held_delta = Weight(delta, "delta")
 
     def _loss(self, prediction: Tensor, target: Scalar) -> Tensor:
         error = prediction - target
-        return (squared(error) - squared(shrink(error, self.delta(error)))) / 2
+        return (squared(error) - squared(shrink(error, self.held_delta(error)))) / 2
 
     def _slope(self, prediction: Tensor, target: Scalar) -> Tensor:
         error = prediction - target
-        delta = self.delta(error)
+        delta = self.held_delta(error)
         if error.is_complex():
             return error - shrink(error, delta)
         return torch.where(error.abs() >= delta, delta * error.sign(), error)
@@ -97,7 +95,10 @@ class Logistic(_Loss):
     curvature, supports_complex = 0.25, False
 
     def __init__(
-        self, target: Tensor, operator: Linear | Tensor | None = None, weight: Scalar | None = None
+        self,
+        target: Tensor,
+        operator: linear.LinearLike | Tensor | None = None,
+        weight: Scalar | None = None,
     ) -> None:
         super().__init__(target, operator, weight)
         wrong = (target > 1) | ((target < 0) & (target != -1))

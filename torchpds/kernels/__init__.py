@@ -16,7 +16,7 @@ import math
 
 from torch import Tensor
 
-from .._checks import Scalar
+from .._support.checks import Scalar
 from .runtime import threads  # noqa: F401  (it must see which process imports the package)
 
 

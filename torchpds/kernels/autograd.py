@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._torch_internals import in_func_transform
+from .._support.torch_internals import in_func_transform
 from .operators import run, unobserved
 
 

@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._checks import exporting_to_onnx
-from .._torch_internals import constant_when_compiled, has_values, in_forward_mode
+from .._support.checks import exporting_to_onnx
+from .._support.torch_internals import constant_when_compiled, has_values, in_forward_mode
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 Trial = Callable[[Tensor, str], Sequence[Tensor]]

@@ -15,8 +15,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import tracing, transformed
-from .._torch_internals import is_plain, profiling
+from .._support.checks import tracing, transformed
+from .._support.torch_internals import is_plain, profiling
 
 _library = torch.library.Library("torchpds", "DEF")
 _bodies: dict[Any, Callable[..., Any]] = {}
@@ -27,6 +27,13 @@ def unobserved(arguments: Sequence[Any]) -> bool:
     if tracing() or transformed() or profiling():
         return False
     return all(is_plain(value) for value in arguments if isinstance(value, Tensor))
+
+
+def takes_as_it_is(parameter: Tensor, like: Tensor) -> bool:
+    """Whether a module's parameter can go straight to a kernel that works on `like`."""
+    if tracing() or transformed() or type(parameter) not in (Tensor, torch.nn.Parameter):
+        return False
+    return parameter.dtype == like.dtype and parameter.device == like.device
 
 
 def run(operator: Any, *arguments: Any) -> Any:

@@ -1,22 +1,44 @@
-"""What every linear operator shares, and the simplest ones."""
+"""The contract of a linear operator, and the simplest operators."""
 
-from typing import Any
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, operand
-from .._holder import Holder, register_value
-from .._tensors import broadcastable, full_precision, keeping_dtype, matched, rows, tensor, widened
+from .._support.checks import Scalar, operand
+from .._support.holder import register_value
+from .._support.tensors import (
+    broadcastable,
+    full_precision,
+    keeping_dtype,
+    matched,
+    rows,
+    squared,
+    tensor,
+    widened,
+)
+from .._support.terms import Term, offers
 
 
-class Linear(Holder):
+class LinearLike(Protocol):
+    """What a linear operator must offer. An object of any class will do."""
+
+    def __call__(self, x: Tensor, /) -> Tensor: ...
+
+    def adjoint(self, y: Tensor, /) -> Tensor: ...
+
+    def norm(self, x: Tensor, /) -> Scalar: ...
+
+
+class Linear(Term):
     """A linear map on each sample. A subclass writes `multiply`, `transpose` and `bound`.
 
-    It sets `supports_complex = True` if it takes complex tensors; `transpose` then conjugates.
+    If it sets `supports_complex = True`, `transpose` must conjugate. It sets `entrywise = True` if
+    it multiplies each entry by a factor, and may write `least_squares` or `as_matrix`.
     """
 
-    supports_complex = False
+    entrywise = False
+    shortcuts = (*Term.shortcuts, "entrywise", "least_squares", "as_matrix")
 
     def forward(self, x: Tensor) -> Tensor:
         """L x."""
@@ -39,14 +61,37 @@ class Linear(Holder):
     def bound(self, x: Tensor) -> Scalar:
         raise NotImplementedError(f"{type(self).__name__} must define bound(x).")
 
+    def transpose_at(self, y: Tensor, x: Tensor) -> Tensor:
+        """L* y, for an operator that needs to know that only one of x and y is complex."""
+        return self.adjoint(y)
 
-def adjoint_at(operator: Any, y: Tensor, x: Tensor) -> Tensor:
+    def least_squares(
+        self, v: Tensor, target: Scalar, weight: Scalar, step: Scalar
+    ) -> Tensor | None:
+        """argminₓ step·½Σ weight·|L x − target|² + ½‖x − v‖² in closed form, or None if unknown."""
+        if not self.entrywise:
+            return None
+        gain = weight * squared(self(torch.ones_like(v)))
+        return v + step * adjoint_at(self, weight * (target - self(v)), v) / (1 + step * gain)
+
+    def as_matrix(self) -> Tensor | None:
+        """The dense matrix by which it multiplies the last axis, if it is one, for factorising."""
+        return None
+
+
+def adjoint_at(operator: LinearLike, y: Tensor, x: Tensor) -> Tensor:
     """L* y, in the space that x lies in. For a real unknown, that is the real part."""
     if not isinstance(y, Tensor):  # it is spread over processes
         return operator.adjoint(y)
-    mixed = y.is_complex() != x.is_complex() and hasattr(operator, "_transpose_at")
-    result = operator._transpose_at(y, x) if mixed else operator.adjoint(y)
+    if y.is_complex() != x.is_complex() and isinstance(operator, Linear):
+        result = operator.transpose_at(y, x)
+    else:
+        result = operator.adjoint(y)
     return result.real if result.is_complex() and not x.is_complex() else result
+
+
+def is_entrywise(operator: LinearLike | None) -> bool:
+    return operator is None or (isinstance(operator, Linear) and operator.entrywise)
 
 
 def promoted(coefficients: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,7 +121,7 @@ def largest(values: Scalar, like: Tensor) -> Scalar:
 class Identity(Linear):
     """L x = x."""
 
-    supports_complex = True
+    supports_complex = keeps_precision = entrywise = True
 
     def multiply(self, x: Tensor) -> Tensor:
         return x
@@ -91,7 +136,7 @@ class Identity(Linear):
 class Diagonal(Linear):
     """L x = diagonal·x, entry by entry, with norm max|diagonal|."""
 
-    supports_complex = True
+    supports_complex = keeps_precision = entrywise = True
     diagonal: Scalar
 
     def __init__(self, diagonal: Scalar) -> None:
@@ -112,11 +157,18 @@ class Diagonal(Linear):
 class Compose(Linear):
     """L x = outer(inner(x)), bounded by the product of their norms."""
 
-    supports_complex = True
+    supports_complex = keeps_precision = True
 
-    def __init__(self, outer: Linear, inner: Linear) -> None:
+    @property
+    def entrywise(self) -> bool:  # type: ignore[override]
+        return is_entrywise(self.outer) and is_entrywise(self.inner)
+
+    def __init__(self, outer: LinearLike, inner: LinearLike) -> None:
         super().__init__()
         self.outer, self.inner = operator(outer, "outer"), operator(inner, "inner")
+
+    def parts(self) -> list[object]:
+        return [self.outer, self.inner]
 
     def multiply(self, x: Tensor) -> Tensor:
         return self.outer(self.inner(x))
@@ -124,15 +176,15 @@ class Compose(Linear):
     def transpose(self, y: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.adjoint(y))
 
-    def _transpose_at(self, y: Tensor, x: Tensor) -> Tensor:
+    def transpose_at(self, y: Tensor, x: Tensor) -> Tensor:
         return adjoint_at(self.inner, adjoint_at(self.outer, y, self.inner(x.detach())), x)
 
     def bound(self, x: Tensor) -> Scalar:
         return self.outer.norm(self.inner(x)) * self.inner.norm(x)
 
 
-def operator(value: Linear, name: str) -> Linear:
-    if not (callable(value) and hasattr(value, "adjoint") and hasattr(value, "norm")):
+def operator(value: LinearLike, name: str) -> LinearLike:
+    if not offers(value, "adjoint", "norm"):
         raise TypeError(
             f"{name} must be a linear operator, not {type(value).__name__}; wrap a tensor in "
             "linear.Matrix, or a function in linear.Function."

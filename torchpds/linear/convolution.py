@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._checks import Scalar, exporting_to_onnx, floating, one_of, tracing
-from .._holder import register_value
-from .._spectral import spectral_norm
-from .._tensors import in_float64, root
+from .._support.checks import Scalar, exporting_to_onnx, floating, one_of, tracing
+from .._support.holder import register_value, remember
+from .._support.spectral import spectral_norm
+from .._support.tensors import in_float64, root
 from .base import Linear, promoted
 
 
@@ -27,7 +27,7 @@ class Convolution(Linear):
             "reflect". With the last two, a kernel that sums to 1 keeps a constant image constant.
     """
 
-    supports_complex = True
+    supports_complex = keeps_precision = True
     kernel: Tensor
     padding_mode = "zeros"
 
@@ -42,7 +42,7 @@ class Convolution(Linear):
         held = nn.Parameter(kernel.detach().clone()) if learn else kernel
         register_value(self, "kernel", held, allow_complex=True)
         if learn:
-            self._remember(copy=True)
+            remember(self, copy=True)
 
     def multiply(self, x: Tensor) -> Tensor:
         return self._correlate(*promoted(self.kernel, x))

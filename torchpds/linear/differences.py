@@ -1,27 +1,24 @@
 """Finite differences."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, count, tracing
-from .._tensors import in_float64
+from .._support.checks import Scalar, count, tracing
+from .._support.tensors import in_float64
 from .base import Linear
 
 
-def difference_norm(points: Any, like: Tensor) -> Any:
+def difference_norm(points: int | Tensor, like: Tensor) -> Scalar:
     """The norm of first differences on d points: √(2 − 2cos((d − 1)π/d)).
 
     It is a number, unless d is a tensor or may change after tracing.
     """
     if not isinstance(points, Tensor) and not tracing():
         return 2 * math.cos(math.pi / (2 * points)) if points > 1 else 0.0
-    points = (
-        in_float64(points, like) if isinstance(points, Tensor) else in_float64(1, like) * points
-    )
-    return 2 * (math.pi / 2 / points.clamp_min(1)).cos() * (points > 1)
+    d = in_float64(points, like) if isinstance(points, Tensor) else in_float64(1, like) * points
+    return 2 * (math.pi / 2 / d.clamp_min(1)).cos() * (d > 1)
 
 
 def _pad(x: Tensor, dim: int, before: int, after: int) -> Tensor:
@@ -34,7 +31,7 @@ class Difference(Linear):
     The norm is exact for order 1, and the product of the factors' norms beyond.
     """
 
-    supports_complex = True
+    supports_complex = keeps_precision = True
 
     def __init__(self, order: int = 1, dim: int = -1) -> None:
         super().__init__()
@@ -69,7 +66,7 @@ class Gradient(Linear):
     exact: the root of the sum of each axis's squared norm.
     """
 
-    supports_complex = True
+    supports_complex = keeps_precision = True
 
     def __init__(self, dims: int = 2) -> None:
         super().__init__()

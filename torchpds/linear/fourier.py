@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, count, refuse_onnx
+from .._support.checks import Scalar, count, refuse_onnx
 from .base import Linear
 
 
@@ -13,7 +13,7 @@ class Fourier(Linear):
     Frequencies are in the order of `torch.fft.fftn`. The unknown may be real or complex.
     """
 
-    supports_complex = True
+    supports_complex = keeps_precision = True
 
     def __init__(self, dims: int = 2) -> None:
         super().__init__()
@@ -29,6 +29,13 @@ class Fourier(Linear):
 
     def bound(self, x: Tensor) -> Scalar:
         return 1.0
+
+    def least_squares(
+        self, v: Tensor, target: Scalar, weight: Scalar, step: Scalar
+    ) -> Tensor | None:
+        if not v.is_complex():
+            return None
+        return v + self.adjoint(step * weight * (target - self(v)) / (1 + step * weight))
 
     def _axes(self, x: Tensor) -> list[int]:
         refuse_onnx("Fourier", "ONNX has no complex numbers")

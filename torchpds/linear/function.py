@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, nonnegative, refuse_onnx
-from .._holder import register_value
-from .._tensors import float64_device, matched, per_sample, real_rows
-from .._torch_internals import has_saved_tensor_hooks
-from .base import Linear, adjoint_at
+from .._support.checks import Scalar, nonnegative, refuse_onnx
+from .._support.holder import register_value
+from .._support.tensors import float64_device, matched, per_sample, real_rows
+from .._support.torch_internals import has_saved_tensor_hooks
+from .base import Linear, LinearLike, adjoint_at
 
 
 class Function(Linear):
@@ -48,12 +48,12 @@ class Function(Linear):
         return self.fn(self._checked(x, "x must hold"))
 
     def transpose(self, y: Tensor) -> Tensor:
-        return self._transpose_at(y, y)
+        return self.transpose_at(y, y)
 
-    def _transpose_at(self, y: Tensor, x: Tensor) -> Tensor:
+    def transpose_at(self, y: Tensor, x: Tensor) -> Tensor:
         """Whether x is real or complex decides which map `fn` is."""
-        if (adjoint := getattr(self, "adjoint_fn", None)) is not None:
-            return self._checked(adjoint(y), "adjoint must return")
+        if self.adjoint_fn is not None:
+            return self._checked(self.adjoint_fn(y), "adjoint must return")
         refuse_onnx("linear.Function", "its adjoint comes from autograd; pass adjoint=")
         return pullback(self.fn, x.new_zeros(y.shape[0], *self.shape), y)
 
@@ -77,7 +77,7 @@ def hashed_noise(like: Tensor, seed: int = 0) -> Tensor:
     return matched(noise, like).reshape(like.shape[1:]).expand_as(like)
 
 
-def estimate_norm(operator: Linear, x: Tensor) -> Tensor:
+def estimate_norm(operator: LinearLike, x: Tensor) -> Tensor:
     """For each sample, 1.1 times what 100 power iterations find."""
 
     def peak(v: Tensor) -> Tensor:

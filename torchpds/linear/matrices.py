@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import Scalar, count, floating, require
-from .._holder import from_digits, register_value, to_digits
-from .._spectral import spectral_norm
-from .._tensors import in_float64, root
+from .._support.checks import Scalar, count, floating, require
+from .._support.holder import from_digits, register_value, to_digits
+from .._support.migration import StateDict, upgrade_state_dict
+from .._support.spectral import spectral_norm
+from .._support.tensors import in_float64, root
 from .base import Linear, promoted
 
 
@@ -40,7 +41,7 @@ class Matrix(Linear):
     |A||A|ᵀ, whichever is less.
     """
 
-    supports_complex = True
+    supports_complex = keeps_precision = True
     matrix: Tensor
     entries: Tensor
 
@@ -83,7 +84,10 @@ class Matrix(Linear):
             sums.append(_scatter(j, i, values, shape[::-1], inner).max())
         return root(torch.minimum(*sums))
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+    def as_matrix(self) -> Tensor | None:
+        return None if self.sparse else self.matrix
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         entries = self._buffers.get("entries")
         super()._apply(fn, recurse)
         if entries is not None and self.entries.dtype != entries.dtype:  # .type() casts integers
@@ -95,24 +99,18 @@ class Matrix(Linear):
         if "entries" in self._buffers:
             destination[prefix + "pattern"] = to_digits(self.entries, max(self.shape))
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        if "entries" in self._buffers:
-            saved = state_dict.pop(prefix + "entries", None)  # format 1
-            if prefix + "pattern" in state_dict:
-                saved = from_digits(state_dict.pop(prefix + "pattern"))
-            if saved is not None and not saved.is_meta:
-                if saved.shape != self.entries.shape or (saved < 0).any():
-                    raise RuntimeError(
-                        f"{prefix}pattern does not fit this sparse matrix; load a state whose "
-                        "matrix has as many entries, and average only those with one pattern."
-                    )
-                device = saved.device if self.entries.is_meta else self.entries.device
-                self.entries = saved.to(device, torch.int64, copy=True)
+    def _load_from_state_dict(self, state_dict: StateDict, prefix: str, *args: Any) -> None:
+        upgrade_state_dict(self, state_dict, prefix)
+        pattern = state_dict.pop(prefix + "pattern", None) if "entries" in self._buffers else None
+        if pattern is not None and not pattern.is_meta:
+            saved = from_digits(pattern)
+            if saved.shape != self.entries.shape or (saved < 0).any():
+                raise RuntimeError(
+                    f"{prefix}pattern does not fit this sparse matrix; load a state whose matrix "
+                    "has as many entries, and average only those with one pattern."
+                )
+            self.entries = saved.to(saved.device if self.entries.is_meta else self.entries.device)
         super()._load_from_state_dict(state_dict, prefix, *args)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._non_persistent_buffers_set.add("entries")  # format 1 saved it as integers
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, sparse={self.sparse}"

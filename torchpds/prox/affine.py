@@ -3,22 +3,30 @@
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, floating, refuse_onnx, require, tracing, transformed
-from .._holder import register_value
-from .._reuse import Reused
-from .._tensors import broadcastable, in_float64, matched, real_dtype, root, squared, widened
+from .._support.checks import Scalar, floating, refuse_onnx, require, tracing, transformed
+from .._support.holder import register_value
+from .._support.reuse import Reused
+from .._support.tensors import (
+    broadcastable,
+    in_float64,
+    matched,
+    real_dtype,
+    root,
+    squared,
+    widened,
+)
 from ..linear.matrices import multiply
-from .sets import _Set
+from .sets import ConvexSet
 
 
-class Affine(_Set):
+class Affine(ConvexSet):
     """The set matrix·x = target, along the last axis.
 
     Rows may depend on each other, and have any scale. Equations that contradict each other are
     refused.
     """
 
-    supports_complex = True
+    supports_complex = keeps_precision = True
 
     matrix: Tensor
     target: Scalar
@@ -32,6 +40,7 @@ class Affine(_Set):
                 f"matrix must be m × n or batch × m × n, not {tuple(matrix.shape)}; for one "
                 "equation, use matrix[None]."
             )
+        self._reused: Reused[Tensor] = Reused()
         if not tracing():
             self._check_consistent()
 
@@ -47,7 +56,7 @@ class Affine(_Set):
         if transformed() or (matrix.requires_grad and torch.is_grad_enabled()) or tracing():
             inverse = self._inverse(matrix)
         else:
-            inverse = vars(self).setdefault("_reused", Reused())(self._inverse, matrix)
+            inverse = self._reused(self._inverse, matrix)
         return matched(x - multiply(inverse, excess), v)
 
     def _inverse(self, matrix: Tensor) -> Tensor:

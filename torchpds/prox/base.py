@@ -1,25 +1,31 @@
-"""What every resolvent shares."""
+"""The contract of a resolvent."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 from torch import Tensor
 
-from .._checks import Scalar, nonnegative, operand, real
-from .._holder import Holder
-from .._tensors import broadcastable, keeping_dtype, rows
-from .._weights import Weight, weight_property
+from .._support.checks import Scalar, nonnegative, operand, real
+from .._support.tensors import broadcastable, keeping_dtype, rows
+from .._support.terms import Term
+from .._support.weights import Weight, WeightProperty
 
 
-class Prox(Holder):
+class ResolventLike(Protocol):
+    """What a resolvent must offer. A plain function will do."""
+
+    def __call__(self, v: Tensor, step: Scalar, /) -> Tensor: ...
+
+
+class Prox(Term):
     """The resolvent (I + step·A)⁻¹, which for A = ∂f is argminₓ step·f(x) + ½‖x − v‖².
 
     A subclass writes `resolve`, and `penalty` if there is an f. Both get single or double
-    precision. It sets `supports_complex = True` if they are right for complex tensors too, and
-    `separable = True` if it treats each entry alone and takes a step for each, which lets `solve`
-    rescale the entries.
+    precision. It sets `separable = True` if it treats each entry alone and takes a step for each,
+    which lets `solve` rescale the entries.
     """
 
-    supports_complex = separable = False
+    separable = False
 
     def forward(self, v: Tensor, step: Scalar = 1.0) -> Tensor:
         """The resolvent at v. `step` is a number, or a tensor that broadcasts against v."""
@@ -51,7 +57,7 @@ class Weighted(Prox):
         super().__init__()
         self.strength = Weight(weight, "weight", learn)
 
-    weight = weight_property("strength", "The weight as it now stands. Assign to it to set it.")
+    weight = WeightProperty("strength")
 
 
 class Resolvent(Prox):
@@ -83,6 +89,10 @@ class Resolvent(Prox):
         if self.value_fn is None:
             raise NotImplementedError("This resolvent has no value; pass Resolvent(fn, value=).")
         return self.value_fn(x)
+
+
+def is_separable(resolvent: ResolventLike) -> bool:
+    return getattr(resolvent, "separable", False)
 
 
 def total(x: Tensor) -> Tensor:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._checks import Scalar, count
-from .._holder import register_value
-from .._tensors import broadcastable
+from .._support.checks import Scalar, count
+from .._support.holder import register_value
+from .._support.tensors import broadcastable
 from .base import Prox, Weighted
 
 
@@ -21,6 +21,9 @@ class _Wrapper(Prox):
     supports_complex = True
     inner: Prox
 
+    def parts(self) -> list[object]:
+        return [self.inner]
+
     @property
     def separable(self) -> bool:  # type: ignore[override]
         return self.inner.separable
@@ -29,6 +32,7 @@ class _Wrapper(Prox):
 class Shift(_Wrapper):
     """f(x − offset), for the f of `inner`."""
 
+    keeps_precision = True
     offset: Scalar
 
     def __init__(self, inner: Prox, offset: Scalar) -> None:
@@ -46,6 +50,8 @@ class Shift(_Wrapper):
 
 class Scale(Weighted, _Wrapper):
     """weight·f(x), for the f of `inner`, with one weight or one a sample."""
+
+    keeps_precision = True
 
     def __init__(self, inner: Prox, weight: Scalar, learn: bool = False) -> None:
         super().__init__(weight, learn)
@@ -65,6 +71,8 @@ class Conjugate(_Wrapper):
     The step must be positive. A resolvent does not give f* itself, so there is no `.value`.
     """
 
+    keeps_precision = True
+
     def __init__(self, inner: Prox) -> None:
         super().__init__()
         self.inner = _resolvent(inner)
@@ -78,7 +86,7 @@ class Conjugate(_Wrapper):
 class Blocks(Prox):
     """f(x) = Σ fᵢ(xᵢ), where the xᵢ are consecutive blocks of `sizes` along the axis `dim`."""
 
-    supports_complex = True
+    supports_complex = keeps_precision = True
 
     def __init__(self, blocks: Sequence[Prox], sizes: Sequence[int], dim: int = -1) -> None:
         super().__init__()
@@ -90,6 +98,9 @@ class Blocks(Prox):
     @property
     def separable(self) -> bool:  # type: ignore[override]
         return all(block.separable for block in self.blocks)
+
+    def parts(self) -> list[object]:
+        return list(self.blocks)
 
     def _split(self, x: Tensor) -> list[tuple[Prox, Tensor]]:
         if not 0 < abs(self.dim) < x.ndim or x.shape[self.dim] != sum(self.sizes):

@@ -7,9 +7,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._checks import Scalar, nonnegative, one_of, operand, refuse_onnx, tracing, transformed
-from .._tensors import broadcastable, keeping_dtype, rows, tensor
-from .._weights import Weight
+from .._support.checks import (
+    Scalar,
+    nonnegative,
+    one_of,
+    operand,
+    refuse_onnx,
+    tracing,
+    transformed,
+)
+from .._support.tensors import broadcastable, keeping_dtype, rows, tensor
+from .._support.weights import Weight, WeightProperty
 from ..kernels import as_rows, backends, operators
 from .base import Prox
 
@@ -18,7 +26,10 @@ def fused_lasso(
     signal: Tensor, weight: Scalar, mu: Scalar, nu: Scalar, backend: str = "auto"
 ) -> Tensor:
     """argminₓ ½Σ weight·(x − signal)² + Σ mu·|x| + Σ nu·|xᵢ₊₁ − xᵢ| along the last axis."""
-    refuse_onnx("The exact prox", 'it stops on the data; use a denoiser with resolvent="split"')
+    refuse_onnx(
+        "The exact prox",
+        'the length of its loop depends on the values; use a denoiser with resolvent="split"',
+    )
     inputs = [as_rows(value, signal) for value in (signal, weight, mu, nu)]
     backend, traced = _backend(backend, signal), transformed() or tracing()
     if not (traced or (torch.is_grad_enabled() and any(v.requires_grad for v in inputs))):
@@ -50,7 +61,7 @@ class _OnCPU(torch.autograd.Function):
         return x.clone()  # which the caller may change in place
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Any:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         x, *inputs = ctx.saved_tensors
         if torch.is_grad_enabled() and x.shape[1]:
             return torch.func.vjp(functools.partial(_piecewise_formula, x), *inputs)[1](gradient)
@@ -106,13 +117,14 @@ class FusedLasso(Prox):
             on the tensor's own device. "auto" takes Triton for CUDA, and otherwise the CPU.
     """
 
-    backend = "auto"
+    backend, keeps_precision = "auto", True
+    mu, nu = WeightProperty("held_mu"), WeightProperty("held_nu")
 
     def __init__(
         self, mu: Scalar = 0.0, nu: Scalar = 1.0, learn: bool = False, backend: str = "auto"
     ) -> None:
         super().__init__()
-        self.mu, self.nu = Weight(mu, "mu", learn), Weight(nu, "nu", learn)
+        self.held_mu, self.held_nu = Weight(mu, "mu", learn), Weight(nu, "nu", learn)
         self.backend = one_of(backend, "backend", backends.BACKENDS)
 
     def forward(self, v: Tensor, step: Scalar = 1.0, weight: Scalar | None = None) -> Tensor:
@@ -125,20 +137,25 @@ class FusedLasso(Prox):
     def resolve(self, v: Tensor, step: Scalar, weight: Scalar = 1.0) -> Tensor:
         step = broadcastable(step, "step", v, [*v.shape[:-1], 1])
         weight = broadcastable(nonnegative(weight, "weight"), "weight", v)
-        mu, nu = self.mu(v), self.nu(v, edge_shape(v))
+        mu, nu = self.held_mu(v), self.held_nu(v, edge_shape(v))
         return fused_lasso(observed(v, weight), weight, step * mu, step * nu, self.backend)
 
     def penalty(self, x: Tensor) -> Tensor:
-        terms = self.mu(x) * x.abs(), tensor(self.nu(x, edge_shape(x)), x) * x.diff().abs()
+        terms = (
+            self.held_mu(x) * x.abs(),
+            tensor(self.held_nu(x, edge_shape(x)), x) * x.diff().abs(),
+        )
         return torch.cat([rows(torch.atleast_2d(term)) for term in terms], 1)
 
 
 class TotalVariation(FusedLasso):
     """f(x) = Σ weight·|xᵢ₊₁ − xᵢ| along the last axis: the fused LASSO with mu = 0."""
 
+    weight = WeightProperty("held_nu")
+
     def __init__(self, weight: Scalar = 1.0, learn: bool = False, backend: str = "auto") -> None:
         super().__init__(backend=backend)
-        self.nu = Weight(weight, "weight", learn)
+        self.held_nu = Weight(weight, "weight", learn)
 
 
 backends.TRIALS["the exact prox"] = lambda signals, backend: backends.with_gradients(

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, tracing, transformed
-from .._holder import register_value
-from .._tensors import broadcastable, squared, tensor
-from .._weights import Weight
+from .._support.checks import Scalar, tracing, transformed
+from .._support.holder import register_value
+from .._support.tensors import broadcastable, squared, tensor
+from .._support.weights import Weight, WeightProperty
 from .base import Prox, Weighted
 
 
@@ -29,7 +29,7 @@ def shrink_length(v: Tensor, length: Tensor, threshold: Scalar) -> Tensor:
 class L1(Weighted):
     """f(x) = Σ weight·|x|."""
 
-    supports_complex = separable = True
+    supports_complex = separable = keeps_precision = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         return shrink(v, step * self.strength(v))
@@ -41,7 +41,7 @@ class L1(Weighted):
 class SquaredL2(Weighted):
     """f(x) = ½ Σ weight·x²."""
 
-    supports_complex = separable = True
+    supports_complex = separable = keeps_precision = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         return v / (1 + step * self.strength(v))
@@ -53,41 +53,43 @@ class SquaredL2(Weighted):
 class ElasticNet(Prox):
     """f(x) = Σ l1·|x| + ½ Σ l2·x²."""
 
-    supports_complex = separable = True
+    supports_complex = separable = keeps_precision = True
+    l1, l2 = WeightProperty("held_l1"), WeightProperty("held_l2")
 
     def __init__(self, l1: Scalar = 1.0, l2: Scalar = 1.0, learn: bool = False) -> None:
         super().__init__()
-        self.l1, self.l2 = Weight(l1, "l1", learn), Weight(l2, "l2", learn)
+        self.held_l1, self.held_l2 = Weight(l1, "l1", learn), Weight(l2, "l2", learn)
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        return shrink(v, step * self.l1(v)) / (1 + step * self.l2(v))
+        return shrink(v, step * self.held_l1(v)) / (1 + step * self.held_l2(v))
 
     def penalty(self, x: Tensor) -> Tensor:
-        return self.l1(x) * x.abs() + self.l2(x) * squared(x) / 2
+        return self.held_l1(x) * x.abs() + self.held_l2(x) * squared(x) / 2
 
 
 class Huber(Weighted):
     """f(x) = Σ weight·h(x), with h(x) = x²/2 for |x| ≤ delta, and delta·(|x| − delta/2) beyond."""
 
-    supports_complex = separable = True
+    supports_complex = separable = keeps_precision = True
+    delta = WeightProperty("held_delta")
 
     def __init__(self, weight: Scalar = 1.0, delta: Scalar = 1.0, learn: bool = False) -> None:
         super().__init__(weight, learn)
-        self.delta = Weight(delta, "delta")
+        self.held_delta = Weight(delta, "delta")
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         scale = step * self.strength(v)
         inner = v / (1 + scale)
-        return inner + scale * shrink(inner, self.delta(v))
+        return inner + scale * shrink(inner, self.held_delta(v))
 
     def penalty(self, x: Tensor) -> Tensor:
-        return self.strength(x) * (squared(x) - squared(shrink(x, self.delta(x)))) / 2
+        return self.strength(x) * (squared(x) - squared(shrink(x, self.held_delta(x)))) / 2
 
 
 class Hinge(Weighted):
     """f(x) = Σ weight·max(0, 1 − x). Put the labels in the linear operator."""
 
-    separable = True
+    separable = keeps_precision = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         raised = v + step * self.strength(v)
@@ -100,7 +102,7 @@ class Hinge(Weighted):
 class Linear(Prox):
     """f(x) = Σ coefficients·x, as in the objective of a linear program."""
 
-    separable = True
+    separable = keeps_precision = True
     coefficients: Scalar
 
     def __init__(self, coefficients: Scalar) -> None:

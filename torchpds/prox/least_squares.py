@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import ConvergenceWarning, Scalar, refuse_onnx, refuse_tracing, transformed
-from .._data_term import DataTerm
-from .._reuse import Reused
-from .._tensors import broadcastable, matched, real_dtype, root, squared, tensor
-from .._torch_internals import has_values
-from ..linear import Diagonal, Fourier, Identity, Linear, Matrix
-from ..linear.base import adjoint_at, promoted
+from .._support.checks import ConvergenceWarning, Scalar, refuse_onnx, refuse_tracing, transformed
+from .._support.reuse import Reused
+from .._support.tensors import broadcastable, matched, real_dtype, root, squared, tensor
+from .._support.torch_internals import has_values
+from ..linear import Identity, Linear
+from ..linear.base import LinearLike, adjoint_at, is_entrywise, promoted
 from .base import Prox, total
+from .data_term import DataTerm, compared
 
 Map = Callable[[Tensor], Tensor]
 MOST_ITERATIONS = 5000  # of conjugate gradients
@@ -28,7 +28,7 @@ class LeastSquares(DataTerm, Prox):
 
     A dense matrix is factorised once, for all steps, and again only when it or the weight changes.
     No operator, `Diagonal`, and `Fourier` of a complex x have closed forms. Any other operator
-    takes conjugate gradients, which stop on the data, so they cannot be compiled or vmapped.
+    takes conjugate gradients, which loop until they converge, so cannot be compiled or vmapped.
     Derivatives in a factorised or iterated operator are exact up to the second.
 
     Args:
@@ -37,38 +37,39 @@ class LeastSquares(DataTerm, Prox):
         weight: a number, or a tensor that broadcasts to A x.
     """
 
-    supports_complex = True
+    supports_complex = keeps_precision = True
 
     def __init__(
-        self, target: Scalar, operator: Linear | Tensor | None = None, weight: Scalar | None = None
+        self,
+        target: Scalar,
+        operator: LinearLike | Tensor | None = None,
+        weight: Scalar | None = None,
     ) -> None:
         super().__init__(target, operator, weight)
-        self._factors = Reused()
+        self._factors: Reused[tuple[Tensor, ...]] = Reused()
 
     @property
     def separable(self) -> bool:  # type: ignore[override]
-        return self.operator is None or type(self.operator) in (Identity, Diagonal)
+        return is_entrywise(self.operator)
 
     def penalty(self, x: Tensor) -> Tensor:
-        prediction, target, weight = self._arguments(x)
+        prediction, target, weight = compared(self, x)
         return weight * squared(prediction - target) / 2
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        A: Any = Identity() if self.operator is None else self.operator
-        prediction, target, weight = self._arguments(v)
-        misfit = target - prediction
-        if self.separable:
-            gain = weight * squared(A(torch.ones_like(v)))
-            return v + step * adjoint_at(A, weight * misfit, v) / (1 + step * gain)
-        step = tensor(broadcastable(step, "step", v, [*v.shape[:1], *[1] * (v.ndim - 1)]), v)
-        if type(A) is Fourier and v.is_complex():
-            return v + A.adjoint(step * weight * misfit / (1 + step * weight))
+        A = Identity() if self.operator is None else self.operator
+        prediction, target, weight = compared(self, v)
+        if not self.separable:
+            step = broadcastable(step, "step", v, [*v.shape[:1], *[1] * (v.ndim - 1)])
+        if isinstance(A, Linear) and (x := A.least_squares(v, target, weight, step)) is not None:
+            return x
+        step, matrix = tensor(step, v), A.as_matrix() if isinstance(A, Linear) else None
 
         def shortfall(x: Tensor) -> Tensor:
             return v - x + step * adjoint_at(A, weight * (target - A(x)), v)
 
-        if type(A) is Matrix and not A.sparse and prediction.is_complex() == v.is_complex():
-            move, inverse = self._by_factors(A.matrix, v, misfit, weight, step)
+        if matrix is not None and prediction.is_complex() == v.is_complex():
+            move, inverse = self._by_factors(matrix, v, target - prediction, weight, step)
         else:
             refuse_tracing("LeastSquares with this operator", "use fields.LeastSquares")
             inverse = _inverse(lambda x: x + step * adjoint_at(A, weight * A(x), v))
@@ -120,7 +121,7 @@ class _SelfAdjoint(torch.autograd.Function):
         return function(x)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Map], output: Tensor) -> None:
         ctx.function = inputs[1]
 
     @staticmethod

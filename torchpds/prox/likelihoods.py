@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, nonnegative, one_of, require
-from .._holder import register_value
-from .._tensors import broadcastable, root, tensor
+from .._support.checks import Scalar, nonnegative, one_of, require
+from .._support.holder import register_value
+from .._support.tensors import broadcastable, root, tensor
 from .base import Weighted
 
 
@@ -18,7 +18,7 @@ class Pinball(Weighted):
     it with the design matrix in a composite.
     """
 
-    separable = True
+    separable = keeps_precision = True
     quantile: Scalar
     target: Scalar
 
@@ -63,7 +63,7 @@ class Poisson(Weighted):
             the rate is exp(x), as in Poisson regression.
     """
 
-    separable = True
+    separable = keeps_precision = True
     counts: Scalar
 
     def __init__(

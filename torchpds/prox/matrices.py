@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, floating, refuse_onnx, require
-from .._holder import register_value
-from .._tensors import broadcastable, tensor, widened
+from .._support.checks import Scalar, floating, refuse_onnx, require
+from .._support.holder import register_value
+from .._support.tensors import broadcastable, tensor, widened
 from ..linear.matrices import multiply
 from .base import Prox, Weighted
 
@@ -19,6 +19,7 @@ class MonotoneLinear(Prox):
     there is no `.value`.
     """
 
+    keeps_precision = True
     matrix: Tensor
 
     def __init__(self, matrix: Tensor) -> None:
@@ -44,6 +45,8 @@ class MonotoneLinear(Prox):
 
 class Nuclear(Weighted):
     """f(X) = weight·Σ singular values of X, over the last two axes."""
+
+    keeps_precision = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         refuse_onnx("Nuclear", "it needs a singular value decomposition")

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .._checks import Scalar
-from .._tensors import broadcastable, root, squared
+from .._support.checks import Scalar
+from .._support.tensors import broadcastable, root, squared
 from .base import Weighted, total
 from .elementwise import shrink_length
 
@@ -13,7 +13,7 @@ from .elementwise import shrink_length
 class L2Norm(Weighted):
     """f(x) = weight·‖x‖₂, over the whole of each sample."""
 
-    supports_complex = True
+    supports_complex = keeps_precision = True
 
     def _squares(self, x: Tensor) -> Tensor:
         return total(squared(x))

@@ -1,36 +1,39 @@
 """Projections: f is 0 on a convex set and infinite off it, so the step does not matter."""
 
 import math
-from importlib import import_module
 
 import torch
 from torch import Tensor
 
-from .._checks import Scalar, floating, require
-from .._holder import register_value
-from .._tensors import broadcastable, root, rows, squared, tensor
-from .._weights import Weight
+from .._support.checks import Scalar, floating, require
+from .._support.holder import register_value
+from .._support.tensors import broadcastable, root, rows, squared, tensor
+from .._support.weights import Weight, WeightProperty
 from .base import Prox, total
 from .elementwise import shrink
 
 
-class _Set(Prox):
+class ConvexSet(Prox):
+    """A subclass writes the projection, as `resolve`."""
+
     def penalty(self, x: Tensor) -> Tensor:
         distance = rows(self.resolve(x, 1.0) - x).norm(dim=1)
         slack = math.sqrt(torch.finfo(x.dtype).eps) * (1 + rows(x).norm(dim=1))
         return torch.where(distance > slack, math.inf, 0 * distance)
 
 
-class _Sized(_Set):
+class _Sized(ConvexSet):
+    radius = WeightProperty("held_radius")
+
     def __init__(self, radius: Scalar = 1.0, learn: bool = False) -> None:
         super().__init__()
-        self.radius = Weight(radius, "radius", learn)
+        self.held_radius = Weight(radius, "radius", learn)
 
 
-class Box(_Set):
+class Box(ConvexSet):
     """The set lower ≤ x ≤ upper. Either bound may be infinite."""
 
-    separable = True
+    separable = keeps_precision = True
     lower: Scalar
     upper: Scalar
 
@@ -60,45 +63,48 @@ class Nonnegative(Box):
 class LinfBall(_Sized):
     """The set |x| ≤ radius, entry by entry."""
 
-    supports_complex = separable = True
+    supports_complex = separable = keeps_precision = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        radius = self.radius(v)
+        radius = self.held_radius(v)
         return v - shrink(v, radius) if v.is_complex() else _clip(v, -radius, radius)
 
 
 class L2Ball(_Sized):
     """The set ‖x‖₂ ≤ radius."""
 
-    supports_complex = True
+    supports_complex = keeps_precision = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         norm = root(total(squared(v)))
-        radius = self.radius(norm)
+        radius = self.held_radius(norm)
         return v * torch.where(norm < radius, 1, radius / (norm + (norm == 0)))
 
 
 class Simplex(_Sized):
     """The set x ≥ 0 with Σx = radius."""
 
+    keeps_precision = True
+
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        return _onto_simplex(v, self.radius(total(v)))
+        return _onto_simplex(v, self.held_radius(total(v)))
 
 
 class L1Ball(_Sized):
     """The set ‖x‖₁ ≤ radius."""
 
-    supports_complex = True
+    supports_complex = keeps_precision = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         norm = total(v.abs())
-        radius = self.radius(norm)
+        radius = self.held_radius(norm)
         return torch.where(norm < radius, v, v.sgn() * _onto_simplex(v.abs(), radius))
 
 
-class HalfSpace(_Set):
+class HalfSpace(ConvexSet):
     """The set ⟨normal, x⟩ ≤ offset."""
 
+    keeps_precision = True
     normal: Tensor
     offset: Scalar
 
@@ -129,10 +135,3 @@ def _onto_simplex(v: Tensor, radius: Scalar) -> Tensor:
     support = (v >= level).to(v.dtype)
     projected = support * (v - (total(support * v) - radius) / total(support))
     return projected - projected.detach().clamp_max(0)
-
-
-def __getattr__(name: str) -> type:
-    """Pickles of release 0.1.0 look for Affine here."""
-    if name != "Affine":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return import_module(".affine", __package__).Affine

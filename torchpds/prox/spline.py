@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._checks import Scalar, count, nonnegative
-from .._tensors import matched
+from .._support.checks import Scalar, count, nonnegative
+from .._support.holder import fill
+from .._support.tensors import matched
 from .base import Prox
 
 HALVINGS = 5  # that find a piece
@@ -36,7 +37,7 @@ class Spline(Prox):
             times the last. The outermost pieces go on for ever.
     """
 
-    separable = True
+    separable = keeps_precision = True
 
     def __init__(self, channels: int = 1, scale: float = 1.0) -> None:
         super().__init__()
@@ -49,7 +50,7 @@ class Spline(Prox):
     def reset_parameters(self) -> None:
         knots = _knots(torch.empty(0, device="cpu"))
         middles = (knots[1:] + knots[:-1]).abs() / 2
-        self._fill("slopes", (2 * (10 * middles).log()).clamp(-3, 3))
+        fill(self, "slopes", (2 * (10 * middles).log()).clamp(-3, 3))
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         graph = self._graph(v)

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._spectral import inverse_of_complement, largest_eigenvalue
+from .._support.spectral import inverse_of_complement, largest_eigenvalue
 from .assumptions import TOLERANCE, Array, Matrices
 
 TINY = 1e-30
@@ -25,6 +25,7 @@ class Edgewise:
     def __init__(self, kappa: float, capacities: Array) -> None:
         self.kappa, self.lowest_alpha = kappa, max(0.0, -kappa)
         self.capacities = tuple(capacities.tolist())
+        self.complete = max(self.capacities, default=1) > 1.5  # on a tree they are all 1
 
     def field_load(self, alpha: Tensor, lipschitz: Tensor) -> Tensor:
         """The load of the fields at γ = 1, which is one over the largest γ."""

@@ -1,13 +1,12 @@
 """The paper's schemes, each built from a graph."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
-from .._checks import count, nonnegative
+from .._support.checks import count, nonnegative
 from .assumptions import Array
-from .scheme import Scheme, _matrix
+from .scheme import MatrixLike, Scheme, as_array
 
 
 def complete(n: int, kappa: float = 0) -> Scheme:
@@ -67,7 +66,7 @@ def ring(n: int, composites: int, fields: int, cocoercive: bool = True) -> Schem
     )
 
 
-def graph(weights: Any, subgraph: Any = None) -> Scheme:
+def graph(weights: MatrixLike, subgraph: MatrixLike | None = None) -> Scheme:
     """Any weighted graph, with a connected subgraph (by default, the graph itself).
 
     Both are symmetric n × n matrices of edge weights, and the subgraph's are no larger than
@@ -91,8 +90,8 @@ def graph(weights: Any, subgraph: Any = None) -> Scheme:
     return Scheme(M, np.tril(full), full.sum(0) / 2, enter, leave, enter, None, leave, name=name)
 
 
-def _adjacency(value: Any, name: str) -> Array:
-    matrix = _matrix(value, name)
+def _adjacency(value: MatrixLike, name: str) -> Array:
+    matrix = as_array(value, name)
     if not np.array_equal(matrix, matrix.T) or (matrix < 0).any() or np.diag(matrix).any():
         raise ValueError(f"{name} must be symmetric and nonnegative, with a zero diagonal.")
     return matrix

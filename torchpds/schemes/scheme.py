@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from . import assumptions
 from .admissible import admissible_range
 from .assumptions import Array, Matrices
 
+MatrixLike = ArrayLike | torch.Tensor
 Row = tuple[tuple[int, float], ...]
 FINGERPRINTS = 2**23
 
@@ -27,47 +29,47 @@ class Scheme:
 
     def __init__(
         self,
-        M: Any,
-        N: Any,
-        D: Any,
-        H: Any = None,
-        K: Any = None,
-        P: Any = None,
-        Q: Any = None,
-        R: Any = None,
+        M: MatrixLike,
+        N: MatrixLike,
+        D: MatrixLike,
+        H: MatrixLike | None = None,
+        K: MatrixLike | None = None,
+        P: MatrixLike | None = None,
+        Q: MatrixLike | None = None,
+        R: MatrixLike | None = None,
         *,
         name: str | None = None,
     ) -> None:
-        M = _matrix(M, "M")
+        M = as_array(M, "M")
         n = len(M)
-        H, P = _matrix(H, "H", (n, 0)), _matrix(P, "P", (n, 0))
-        K, Q, R = _matrix(K, "K", (0, n)), _matrix(Q, "Q", P.shape), _matrix(R, "R", (0, n))
-        matrices = Matrices(M, _matrix(N, "N"), _matrix(D, "D"), H, K, P, Q, R)
+        H, P = as_array(H, "H", (n, 0)), as_array(P, "P", (n, 0))
+        K, Q, R = as_array(K, "K", (0, n)), as_array(Q, "Q", P.shape), as_array(R, "R", (0, n))
+        matrices = Matrices(M, as_array(N, "N"), as_array(D, "D"), H, K, P, Q, R)
         assumptions.check(matrices)
         self.M, self.N, self.D, self.H, self.K, self.P, self.Q, self.R = matrices
         self.nodes, self.composites, self.fields = n, H.shape[1], P.shape[1]
         self.name = name or f"Scheme(nodes={n}, composites={H.shape[1]}, fields={P.shape[1]})"
-        self._range = admissible_range(matrices)
-        self._rows = Rows(matrices)
-        self._reflects = bool(Q.any())
+        self.limits = admissible_range(matrices)
+        self.rows = Rows(matrices)
+        self.reflects = bool(Q.any())
         # Rounded, so that it survives another machine's last digits.
         digits = b"".join((matrix.round(6) + 0.0).tobytes() for matrix in matrices)
-        self._fingerprint = zlib.crc32(digits) % FINGERPRINTS
+        self.fingerprint = zlib.crc32(digits) % FINGERPRINTS
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Plain lists, so that a checkpoint with a scheme in it opens with `weights_only`."""
         matrices = {key: getattr(self, key) for key in Matrices._fields}
         return {key: m.tolist() for key, m in matrices.items() if m.size} | {"name": self.name}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        M, N, D, H, K, P, Q, R = (state.get(key) for key in Matrices._fields)
-        Scheme.__init__(self, M, N, D, H, K, P, Q, R, name=state["name"])
+        given = {key: state[key] for key in (*Matrices._fields, "name") if key in state}
+        Scheme.__init__(self, **given)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Scheme) and vars(self._rows) == vars(other._rows)
+        return isinstance(other, Scheme) and vars(self.rows) == vars(other.rows)
 
     def __hash__(self) -> int:
-        return self._fingerprint
+        return self.fingerprint
 
     def __repr__(self) -> str:
         return self.name
@@ -94,7 +96,7 @@ def _rows(matrix: Array) -> tuple[Row, ...]:
     return tuple(tuple((int(j), float(row[j])) for j in np.flatnonzero(row)) for row in matrix)
 
 
-def _matrix(value: Any, name: str, default: tuple[int, ...] | None = None) -> Array:
+def as_array(value: MatrixLike | None, name: str, default: tuple[int, ...] | None = None) -> Array:
     if value is None and default is not None:
         value = np.zeros(default)
     if isinstance(value, torch.Tensor):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import in_float64
+from .._support.tensors import in_float64
 from .metric import length
 
 MEMORY = 20

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
-from .._checks import UNROLL_INSTEAD as REMEDY
-from .._checks import ConvergenceWarning
-from .._tensors import full_precision
-from .._torch_internals import has_values
-from ..iteration import Iterate, State, iterate
-from ..problem import Problem
+from .._support.checks import UNROLL_INSTEAD as REMEDY
+from .._support.checks import ConvergenceWarning, Scalar
+from .._support.tensors import full_precision
+from .._support.torch_internals import has_values
+from ..core.iteration import Iterate, State, iterate
+from ..core.problem import Problem
+from ..core.steps import Steps
 from ..schemes import Scheme
-from ..steps import Steps
 from .anderson import Anderson
-from .evidence import Judge, View, window_after
+from .convergence import ConvergenceTest, View, window_after
 from .metric import Metric, length
 
 LOOSER = 10  # than the solution's tolerance, since gradients inherit its error anyway
@@ -36,7 +36,7 @@ def differentiate_at(
 ) -> Iterate:
     """One iteration from a fixed point, which gradients treat as a function of the problem."""
 
-    def constant(value: Any) -> Any:
+    def constant(value: Scalar) -> Scalar:
         return value.detach() if isinstance(value, Tensor) else value
 
     eta = tuple(constant(eta) for eta in steps.eta)
@@ -67,11 +67,11 @@ class _FixedPoint(torch.autograd.Function):
     """Returns the point, and hands its image the v with v = g + Jᵀv, for a gradient g."""
 
     @staticmethod
-    def forward(image: Tensor, point: Tensor, solver: Any) -> Tensor:
+    def forward(image: Tensor, point: Tensor, solver: Callable[..., Tensor]) -> Tensor:
         return point.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: tuple[object, ...], output: Tensor) -> None:
         ctx.save_for_backward(*inputs[:2])
         ctx.solver = inputs[2]
 
@@ -80,7 +80,7 @@ class _FixedPoint(torch.autograd.Function):
         return _Adjoint.apply(gradient, *ctx.saved_tensors, ctx.solver), None, None
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> NoReturn:
+    def jvp(ctx: Any, *tangents: object) -> NoReturn:
         raise NotImplementedError(f"Implicit gradients have no forward mode; {REMEDY}.")
 
 
@@ -88,13 +88,15 @@ class _Adjoint(torch.autograd.Function):
     """Solves for v. It takes the image only so that a second derivative arrives here, and fails."""
 
     @staticmethod
-    def forward(gradient: Tensor, image: Tensor, point: Tensor, solver: Any) -> Tensor:
+    def forward(
+        gradient: Tensor, image: Tensor, point: Tensor, solver: Callable[..., Tensor]
+    ) -> Tensor:
         if not has_values(gradient):
             return gradient.clone()
         return full_precision(solver, gradient, "gradient", point)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: tuple[object, ...], output: Tensor) -> None:
         pass
 
     @staticmethod
@@ -102,7 +104,7 @@ class _Adjoint(torch.autograd.Function):
         raise NotImplementedError(f"Implicit gradients have no second derivative; {REMEDY}.")
 
     @staticmethod
-    def vmap(*arguments: Any) -> NoReturn:
+    def vmap(*arguments: object) -> NoReturn:
         raise NotImplementedError(f"Implicit gradients do not support vmap or jacrev; {REMEDY}.")
 
 
@@ -123,20 +125,23 @@ def _solve_adjoint(
         image = advance(point)
     adjoint = result = gradient
     anderson, done = Anderson(gradient), torch.zeros_like(gradient[:, :1], dtype=torch.bool)
-    judge, next_look = Judge(LOOSER * accuracy.tol, torch.finfo(gradient.dtype).eps, gradient), 1
+    test, next_check = (
+        ConvergenceTest(LOOSER * accuracy.tol, torch.finfo(gradient.dtype).eps, gradient),
+        1,
+    )
     floor = length(gradient).clamp_min(torch.finfo(gradient.dtype).tiny)
     for iteration in range(1, accuracy.max_iterations + 1):
         mapped = gradient + torch.autograd.grad(image, point, adjoint, retain_graph=True)[0]
         adjoint = anderson.propose(adjoint, mapped)
-        if iteration in (next_look, accuracy.max_iterations):
-            next_look, v = iteration + window_after(iteration), anderson.image
+        if iteration in (next_check, accuracy.max_iterations):
+            next_check, v = iteration + window_after(iteration), anderson.image
             view = View(v[:, :primal], torch.maximum(length(v[:, :primal]), floor))
-            residual, converged = judge.look(iteration, anderson.best, length(v), [view])
+            residual, converged = test.update(iteration, anderson.best, length(v), [view])
             result = torch.where(done, result, v)
             done = done | converged | residual.isnan()
             if done.all():
                 return result
-    if not (done | (residual <= judge.tol)).all():
+    if not (done | (residual <= test.tol)).all():
         warnings.warn(
             f"The implicit gradient did not converge in {iteration} iterations; the solution may "
             f"not be unique. Raise max_iterations, or {REMEDY}.",

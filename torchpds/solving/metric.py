@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._checks import Scalar
-from .._tensors import float64_device, real_rows, tensor
-from ..iteration import State
+from .._support.checks import Scalar
+from .._support.tensors import float64_device, real_rows, tensor
+from ..core.iteration import State
 
 
 class Metric:

@@ -4,19 +4,21 @@ With x = S u, each Lₖ becomes Rₖ Lₖ S. The diagonals S and Rₖ hold power
 loses no digit. Only a separable resolvent can follow, by taking a step for each entry.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import fields, linear, prox
-from .._checks import Scalar
-from .._tensors import per_sample, real_dtype, rows, squared
-from ..iteration import Iterate, State, first_node
-from ..linear.base import adjoint_at
+from .._support.checks import Scalar
+from .._support.tensors import per_sample, real_dtype, rows, squared
+from ..core.iteration import Iterate, State, first_node
+from ..core.problem import Problem
+from ..fields.base import FieldLike
+from ..linear.base import LinearLike, adjoint_at, is_entrywise
 from ..linear.function import estimate_norm
-from ..problem import Problem
+from ..prox.base import ResolventLike, is_separable
 from ..schemes import Scheme
 
 PROBES, ROUNDS = 24, 3
@@ -57,27 +59,24 @@ class Scaled(NamedTuple):
 
 def equilibrate(problem: Problem, x0: Tensor) -> Scaled:
     """The problem in balanced units, or as it is if those would gain little."""
-    smooth = [field._factor(x0) for field in problem.fields if hasattr(field, "_factor")]
+    declared = [C.hessian_factor(x0) for C in problem.fields if isinstance(C, fields.Monotone)]
+    smooth = [factor for factor in declared if factor is not None]
     operators = [L for _, L in problem.composites]
     if len(smooth) < len(problem.fields) or not x0.numel():
         return Scaled(problem, problem)
     # Weights alone are no reason to rescale what an operator couples.
-    heard = [
-        factor
-        for factor, field in zip(smooth, problem.fields)
-        if not operators or not isinstance(field.operator, linear.Diagonal | linear.Identity | None)
-    ]
-    probe = _Probe(x0)
+    scaling_terms = [F for F in smooth if not operators or not is_entrywise(F)]
     S, R = _ones(x0), [_ones(L(x0)) for L in operators]
     for _ in range(ROUNDS):
         before = S, *R
-        if all(map(_separable, problem.resolvents)) and (heard or operators):
-            terms = [_rescaled(F, S) for F in heard]
+        if all(map(is_separable, problem.resolvents)) and (scaling_terms or operators):
+            terms = [_rescaled(F, S) for F in scaling_terms]
             terms += [_rescaled(L, S, R_k) for L, R_k in zip(operators, R)]
-            S = S * _balancing([probe.columns(term) for term in terms])
+            S = S * _balancing([_column_lengths(term, x0) for term in terms])
         for k, (B, L) in enumerate(problem.composites):
-            if _separable(B):
-                R[k] = R[k] * _balancing([probe.rows(_rescaled(L, S, R[k]))])
+            if is_separable(B):
+                operator = _rescaled(L, S, R[k])
+                R[k] = R[k] * _balancing([_rms([operator(x) for x in _signs(x0)])])
         if all(map(torch.equal, before, (S, *R))):
             break
     if all((scale == 1).all() for scale in (S, *R)):
@@ -94,20 +93,12 @@ def equilibrate(problem: Problem, x0: Tensor) -> Scaled:
     return Scaled(scaled, problem, S, tuple(R))
 
 
-class _Probe:
-    """The lengths of an operator's columns and rows, from its products with random signs."""
-
-    def __init__(self, x0: Tensor) -> None:
-        self.x0 = x0
-
-    def columns(self, L: Any) -> Tensor:
-        return _rms([adjoint_at(L, y, self.x0) for y in _signs(L(self.x0))])
-
-    def rows(self, L: Any) -> Tensor:
-        return _rms([L(x) for x in _signs(self.x0)])
+def _column_lengths(L: LinearLike, x0: Tensor) -> Tensor:
+    """Estimated, like those of the rows, from products with random signs."""
+    return _rms([adjoint_at(L, y, x0) for y in _signs(L(x0))])
 
 
-def _signs(like: Tensor) -> Any:
+def _signs(like: Tensor) -> Iterator[Tensor]:
     """The same for every sample, so that none depends on its batch."""
     generator = torch.Generator().manual_seed(0)
     for _ in range(PROBES):
@@ -120,19 +111,20 @@ def _rms(images: Sequence[Tensor]) -> Tensor:
 
 
 def _balancing(lengths: Sequence[Tensor]) -> Tensor:
-    """Factors that even the lengths out. Of several terms, the most uneven has the most say."""
-    votes: Any = 0
-    say: Any = 0
-    widest: Any = 0
+    """Factors that even the lengths out. Of several terms, the most uneven counts most."""
+    weighted_logs = total_weight = widest = lengths[0].new_zeros(())
     for each in lengths:
         flat = rows(each)
         known = flat.isfinite() & (flat > 1e-13 * flat.nan_to_num(0, 0).amax(1, keepdim=True))
         logs = torch.where(known, flat, 1).log2()
         logs = known * (logs - logs.sum(1, keepdim=True) / known.sum(1, keepdim=True).clamp_min(1))
         width = logs.amax(1, keepdim=True) - logs.amin(1, keepdim=True)
-        votes, say = votes + width**4 * logs, say + width**4 * known
+        weighted_logs, total_weight = (
+            weighted_logs + width**4 * logs,
+            total_weight + width**4 * known,
+        )
         widest = width.clamp_min(widest)
-    powers = (votes / say).nan_to_num(0, 0, 0).round() * (2**widest > WORTHWHILE)
+    powers = (weighted_logs / total_weight).nan_to_num(0, 0, 0).round() * (2**widest > WORTHWHILE)
     return (2**-powers).reshape(lengths[0].shape)
 
 
@@ -140,22 +132,18 @@ def _ones(like: Tensor) -> Tensor:
     return like.new_ones(like.shape, dtype=real_dtype(like))
 
 
-def _separable(resolvent: Any) -> bool:
-    return getattr(resolvent, "separable", False)
+def _rescaled(L: LinearLike, columns: Tensor, rows: Tensor | None = None) -> linear.Compose:
+    scaled = linear.Compose(L, linear.Diagonal(columns))
+    return scaled if rows is None else linear.Compose(linear.Diagonal(rows), scaled)
 
 
-def _rescaled(L: Any, columns: Tensor, rows: Tensor | None = None) -> linear.Linear:
-    L = linear.Compose(L, linear.Diagonal(columns))
-    return L if rows is None else linear.Compose(linear.Diagonal(rows), L)
-
-
-def _resolvent(original: Any, scale: Tensor) -> prox.Resolvent:
+def _resolvent(original: ResolventLike, scale: Tensor) -> prox.Resolvent:
     """That of u ↦ f(scale·u)."""
     squares = scale.square()
     return prox.Resolvent(lambda v, step: original(scale * v, step * squares) / scale)
 
 
-def _field(original: Any, factor: linear.Linear, scale: Tensor, x0: Tensor) -> fields.Field:
+def _field(original: FieldLike, factor: LinearLike, scale: Tensor, x0: Tensor) -> fields.Field:
     bound = estimate_norm(_rescaled(factor, scale), x0).square()
     return fields.Field(lambda u: scale * original(scale * u), bound, cocoercive=True)
 
@@ -163,8 +151,8 @@ def _field(original: Any, factor: linear.Linear, scale: Tensor, x0: Tensor) -> f
 class _Bounded(linear.Compose):
     """A rescaled operator. The product of its factors' norms would be far too large a bound."""
 
-    def __init__(self, operator: linear.Linear, x0: Tensor) -> None:
-        super().__init__(operator.outer, operator.inner)  # type: ignore[arg-type]
+    def __init__(self, operator: linear.Compose, x0: Tensor) -> None:
+        super().__init__(operator.outer, operator.inner)
         self.estimate = estimate_norm(operator, x0)
 
     def bound(self, x: Tensor) -> Scalar:
@@ -182,7 +170,7 @@ def _carried(
     """The state for the same point and duals, in units where they are that many times larger."""
     old, old_Lx = first_node(source, scheme, state)
     x = primal * old
-    z = tuple(c * x + (z_j - c * old) / primal for c, z_j in zip(scheme._rows.c, state.z))
+    z = tuple(c * x + (z_j - c * old) / primal for c, z_j in zip(scheme.rows.c, state.z))
     w = []
     for k, (_, L) in enumerate(target.composites):
         eta = per_sample(state.eta[k], state.w[k])

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import real_rows, rows
-from ..iteration import Iterate, State, iterate, relocate
+from .._support.tensors import real_rows, rows
+from ..core.iteration import Iterate, State, iterate, relocate
+from ..core.steps import Steps
 from ..schemes import Scheme
-from ..steps import Steps
 from .anderson import Anderson
+from .convergence import SLACK, ConvergenceTest, View, residual_ahead, scale_of, window_after
 from .drift import Drift
-from .evidence import SLACK, Judge, View, residual_ahead, scale_of, window_after
 from .metric import Metric, length
 from .scaling import Scaled
 from .tuning import REVIEWS, Tuner
@@ -35,15 +35,15 @@ class Outcome(NamedTuple):
     verdicts: dict[int, str]
 
 
-class _Sighting(NamedTuple):
+class Snapshot(NamedTuple):
     """An iteration, as rows: where it started, where that took the state, and its nodes."""
 
     point: Tensor
     image: Tensor
     nodes: Tensor
 
-    def unless(self, samples: Tensor, other: "_Sighting") -> "_Sighting":
-        return _Sighting(*(torch.where(samples, theirs, own) for own, theirs in zip(self, other)))
+    def replace_where(self, samples: Tensor, other: "Snapshot") -> "Snapshot":
+        return Snapshot(*(torch.where(samples, theirs, own) for own, theirs in zip(self, other)))
 
 
 class Search:
@@ -63,7 +63,7 @@ class Search:
         self.metric = Metric(state)
         self.start = self.point = point = self.metric.flatten(state)
         self.anderson, self.drift = Anderson(point), Drift(point)
-        self.judge, self.tol = Judge(tol, eps, point), tol
+        self.test, self.tol = ConvergenceTest(tol, eps, point), tol
         self.running = torch.ones_like(point[:, :1], dtype=torch.bool)
         self.leapt = ~self.running
         self.residual = torch.full_like(point[:, :1], torch.inf)
@@ -74,21 +74,21 @@ class Search:
         self.history = {0: steps}  # by the iteration after which they held
 
     def run(self, limit: int, report: Report) -> Outcome:
-        next_look, best = 1, None
+        next_check, best = 1, None
         for iteration in range(1, limit + 1):
             state = self.metric.unflatten(self.point)
             last = iterate(self.scaled.problem, self.scheme, self.steps, state)
-            latest = self._sighting(self.point, last)
+            latest = self._snapshot(self.point, last)
             if self.tuner is None:
                 best, following = latest, latest.image
             else:  # a proposal may have been a step back
                 following = self.anderson.propose(self.point, latest.image)
-                best = latest.unless(self.anderson.plain & self.running, best or latest)
+                best = latest.replace_where(self.anderson.plain & self.running, best or latest)
             self.point = torch.where(self.running, following, self.point)
-            if iteration in (next_look, limit):
-                next_look = iteration + window_after(iteration)
+            if iteration in (next_check, limit):
+                next_check = iteration + window_after(iteration)
                 self._follow_drift(best)
-                self._look(iteration, best)
+                self._check(iteration, best)
                 report(iteration, self.residual[:, 0])
                 if iteration == limit or not self.running.any():
                     break
@@ -98,9 +98,9 @@ class Search:
         assert best is not None
         return self._outcome(iteration, best)
 
-    def _sighting(self, point: Tensor, last: Iterate) -> _Sighting:
+    def _snapshot(self, point: Tensor, last: Iterate) -> Snapshot:
         nodes = torch.cat([real_rows(node) for node in last.nodes], 1)
-        return _Sighting(point, self.metric.flatten(last.state), nodes)
+        return Snapshot(point, self.metric.flatten(last.state), nodes)
 
     def _advance(self, state: State) -> State:
         return iterate(self.scaled.problem, self.scheme, self.steps, state).state
@@ -108,7 +108,7 @@ class Search:
     def _move_at(self, point: Tensor) -> Tensor:
         return self.metric.flatten(self._advance(self.metric.unflatten(point))) - point
 
-    def _views(self, seen: _Sighting) -> list[View]:
+    def _views(self, seen: Snapshot) -> list[View]:
         """The state, and x in the user's units, in which other entries may matter most."""
         u = seen.nodes.chunk(self.scheme.nodes, 1)[-1]
         spread, size = self.metric.spread(seen.image), length(seen.image) + self.floor
@@ -123,27 +123,27 @@ class Search:
             View(x, scale_of(x, smallest * spread, user_size)),
         ]
 
-    def _look(self, iteration: int, seen: _Sighting) -> None:
+    def _check(self, iteration: int, seen: Snapshot) -> None:
         move, size = length(seen.image - seen.point), length(seen.image)
-        residual, converged = self.judge.look(iteration, move, size, self._views(seen))
+        residual, converged = self.test.update(iteration, move, size, self._views(seen))
         # However large the duals have grown, the nodes must agree on the scale of x.
         nodes = seen.nodes.unflatten(1, (self.scheme.nodes, -1))
         self.reach = torch.maximum(self.reach, length(seen.nodes))
-        discord = (length(rows(nodes - nodes[:, -1:])) / self.reach).nan_to_num(0)
-        apart = discord > max(self.tol, 1e-4)
-        residual = torch.where(apart, torch.maximum(residual, discord), residual)
+        disagreement = (length(rows(nodes - nodes[:, -1:])) / self.reach).nan_to_num(0)
+        apart = disagreement > max(self.tol, 1e-4)
+        residual = torch.where(apart, torch.maximum(residual, disagreement), residual)
         residual = torch.where(size.isfinite(), residual, torch.nan)
         if iteration == 1:
             self.began_solved = residual <= self.tol
         self.residual = torch.where(self.running, residual, self.residual)
         self._stop((converged & ~apart) | residual.isnan(), seen)
-        self.judge.forget(self.leapt, self.judge.standing)  # it has just seen the old point
+        self.test.forget(self.leapt, self.test.held_residual)  # it has just seen the old point
 
-    def _stop(self, samples: Tensor, seen: _Sighting) -> None:
+    def _stop(self, samples: Tensor, seen: Snapshot) -> None:
         self.point = torch.where(samples & self.running, seen.point, self.point)
         self.running = self.running & ~samples
 
-    def _follow_drift(self, seen: _Sighting) -> None:
+    def _follow_drift(self, seen: Snapshot) -> None:
         if seen.point.dtype != torch.float64:  # one move would soon be lost in the rounding
             return
         move = seen.image - seen.point
@@ -155,7 +155,7 @@ class Search:
         if endless.any():
             # Either x runs away, or it stays and the duals do.
             state = self.metric.unflatten(furthest)
-            far = self._sighting(
+            far = self._snapshot(
                 furthest, iterate(self.scaled.problem, self.scheme, self.steps, state)
             )
             escapes = length(far.nodes) > 1e-4 * length(furthest)
@@ -166,7 +166,7 @@ class Search:
         if self.tuner is not None:
             self._restart(self.leapt & self.running, furthest)
         distance = length(furthest - seen.point) / self._views(seen)[0].scale
-        self.judge.forget(self.leapt, distance.clamp_min(2 * self.tol))
+        self.test.forget(self.leapt, distance.clamp_min(2 * self.tol))
 
     def _review(self, tuner: Tuner, state: State, last: Iterate) -> None:
         changed = tuner.adapt(state, last, self.running & ~self.leapt & (self.residual > self.tol))
@@ -179,14 +179,14 @@ class Search:
             state, _ = relocate(self.scaled.problem, self.scheme, self.steps, state)
             self.metric = Metric(state)
             self._restart(changed, self.metric.flatten(state))
-            self.judge.forget(changed, self.residual)
+            self.test.forget(changed, self.residual)
             self.began_solved = self.began_solved & ~changed
 
     def _restart(self, samples: Tensor, point: Tensor) -> None:
         self.point = torch.where(samples, point, self.point)
         self.anderson.forget(samples)
 
-    def _outcome(self, iterations: int, seen: _Sighting) -> Outcome:
+    def _outcome(self, iterations: int, seen: Snapshot) -> Outcome:
         point, residual = torch.where(self.running, seen.point, self.point), self.residual[:, 0]
         state = self.metric.unflatten(point)
         if self.running.any():  # out of iterations, perhaps before the evidence was in

@@ -1,11 +1,12 @@
 """A result, and why it is what it is."""
 
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._tensors import matched
-from ..iteration import Iterate, State
+from .._support.tensors import matched
+from ..core.iteration import Iterate, State
 
 
 class Solution(NamedTuple):
@@ -43,29 +44,43 @@ class Solution(NamedTuple):
         )
 
 
-class Diagnosed(Solution):
-    """A solution of `solve` in which some sample has none. It is still a tuple of seven."""
+def diagnosed(values: Iterable[Any], verdicts: dict[int, str]) -> Solution:
+    """A solution in which the given samples have these statuses.
 
-    verdicts: dict[int, str] = {}
+    A solution is a tuple of seven, and tools copy it by calling its class on those. So the
+    verdicts belong to a class of its own, and every such copy keeps them.
+    """
 
-    @property
-    def status(self) -> tuple[str, ...]:
-        return tuple(self.verdicts.get(i, usual) for i, usual in enumerate(super().status))
+    class Diagnosed(Solution):
+        @property
+        def status(self) -> tuple[str, ...]:
+            return tuple(verdicts.get(i, usual) for i, usual in enumerate(super().status))
+
+        def __reduce__(self) -> tuple[object, ...]:
+            return diagnosed, (tuple(self), verdicts)
+
+    return Diagnosed(*values)
+
+
+def map_state(function: Callable[[Tensor], Tensor], state: State) -> State:
+    """The state with the function applied to each of its tensors."""
+
+    def apply(value: Any) -> object:
+        if isinstance(value, tuple):
+            return tuple(map(apply, value))
+        return function(value) if isinstance(value, Tensor) else value
+
+    return State._make(map(apply, state))
 
 
 def make_solution(
     last: Iterate, iterations: int, residual: Tensor, tol: float, like: Tensor
 ) -> Solution:
-    def detached(value: Any) -> Any:
-        if isinstance(value, tuple):
-            return tuple(detached(item) for item in value)
-        return value.detach() if isinstance(value, Tensor) else value
-
-    def cast(part: tuple[Any, ...]) -> tuple[Any, ...]:
+    def cast(part: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         return tuple(v if v is None else matched(v, like) for v in part)  # None is another rank's
 
     nodes, duals = cast(last.nodes), cast(last.duals)
-    state = State(*(detached(part) for part in last.state))
+    state = map_state(Tensor.detach, last.state)
     return Solution(
         nodes[-1], state, iterations, nodes, duals, matched(residual, like), residual <= tol
     )

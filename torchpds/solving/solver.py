@@ -3,26 +3,26 @@
 import contextlib
 import warnings
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import schemes
-from .._checks import ConvergenceWarning, count, nonnegative, refuse_tracing, transformed
-from .._tensors import float64_device, full_precision, in_float64, matched, real_dtype
-from .._torch_internals import has_values
-from ..driver import check_problem, check_result, check_start, initial_state
-from ..iteration import Iterate, State, iterate, relocate, start
-from ..problem import Problem
+from .._support.checks import ConvergenceWarning, count, nonnegative, refuse_tracing, transformed
+from .._support.tensors import float64_device, full_precision, in_float64, matched, real_dtype
+from .._support.terms import keeps_precision
+from .._support.torch_internals import has_values
+from ..core.driver import check_problem, check_result, check_start, initial_state
+from ..core.iteration import Iterate, State, iterate, relocate, start
+from ..core.problem import Problem, terms_of
+from ..core.steps import Steps, check, shape_steps
 from ..schemes import Scheme
-from ..steps import Steps, check, shape_steps
 from .implicit import Accuracy, differentiate_at
 from .metric import NO_BATCH_AXIS
 from .scaling import Scaled, equilibrate
 from .search import Outcome, Report, Search
-from .solution import Diagnosed, Solution, make_solution
+from .solution import Solution, diagnosed, make_solution, map_state
 from .tuning import Tuner
 
 COMPLAINTS = {
@@ -124,7 +124,10 @@ def _solve(
     check_problem(problem, scheme)
     check_start(x0)
     if not has_values(x0):
-        raise ValueError("solve stops on the data, which x0 does not hold; use UnrolledPDS.")
+        raise ValueError(
+            "solve needs values to test convergence, but x0 is a meta or fake tensor; use "
+            "UnrolledPDS."
+        )
     with torch.no_grad():
         x, tuner, scaled = x0.detach(), None, Scaled(problem, problem)
         _check_shapes(problem, scheme, x)
@@ -141,16 +144,13 @@ def _solve(
         else:
             state = scaled.state_from_user(initial_state(problem, scheme, steps, x, state), scheme)
         # A user's function may round to its own precision inside.
-        eps = torch.finfo(real_dtype(x if _is_built_in(problem) else x0)).eps
+        eps = torch.finfo(real_dtype(x if all(map(keeps_precision, terms_of(problem))) else x0)).eps
         search = Search(scaled, scheme, steps, state, tuner, accuracy.tol, eps)
         outcome = search.run(accuracy.max_iterations, report)
     last = scaled.iterate_to_user(_finish(scaled.problem, scheme, outcome, accuracy), scheme)
-    last = last._replace(state=State(*(_cast(part, x0) for part in last.state)))
+    last = last._replace(state=map_state(lambda v: matched(v, x0), last.state))
     solution = make_solution(last, outcome.iterations, outcome.residual, accuracy.tol, given)
-    if outcome.verdicts:
-        solution = Diagnosed(*solution)
-        solution.verdicts = outcome.verdicts
-    return solution
+    return diagnosed(solution, outcome.verdicts) if outcome.verdicts else solution
 
 
 def _finish(problem: Problem, scheme: Scheme, outcome: Outcome, accuracy: Accuracy) -> Iterate:
@@ -169,12 +169,6 @@ def _finish(problem: Problem, scheme: Scheme, outcome: Outcome, accuracy: Accura
     return last._replace(nodes=nodes, duals=duals)
 
 
-def _cast(value: Any, like: Tensor) -> Any:
-    if isinstance(value, tuple):
-        return tuple(_cast(item, like) for item in value)
-    return matched(value, like) if isinstance(value, Tensor) else value
-
-
 def _trial(problem: Problem, scheme: Scheme, x: Tensor) -> Tensor:
     steps = Steps(1.0, (1.0,) * len(problem.composites), 0.5, 0.0)
     return iterate(problem, scheme, steps, start(problem, scheme, steps, x)).nodes[-1]
@@ -186,7 +180,9 @@ def _check_shapes(problem: Problem, scheme: Scheme, x0: Tensor) -> None:
     check_result(x, x0)
     if x0.ndim == 1 and len(x0) > 1:
         plain = torch.ones_like(x0)
-        for operator in [*(L for _, L in problem.composites), *problem.fields]:
+        maps: list[Callable[[Tensor], Tensor]] = [L for _, L in problem.composites]
+        maps += problem.fields
+        for operator in maps:
             before, after = operator(plain), operator(torch.cat([plain[:1], 2 * plain[1:]]))
             if before.shape[:1] != x0.shape or (before[0] - after[0]).abs().sum() > 0:
                 raise ValueError(NO_BATCH_AXIS)
@@ -201,12 +197,3 @@ def _works_in_float64(problem: Problem, scheme: Scheme, x0: Tensor) -> bool:
     except (RuntimeError, TypeError, ValueError, AssertionError):
         return False
     return True
-
-
-def _is_built_in(problem: Problem) -> bool:
-    terms = [*problem.resolvents, *sum(map(tuple, problem.composites), ()), *problem.fields]
-    if not all(isinstance(term, nn.Module) for term in terms):
-        return False
-    modules = [module for term in terms for module in term.modules()]
-    ours = ("torchpds.", "torch.nn.modules.container")
-    return all(type(m).__module__.startswith(ours) and not hasattr(m, "fn") for m in modules)

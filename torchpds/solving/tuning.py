@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._tensors import in_float64, real_rows
-from ..iteration import Iterate, State
+from .._support.tensors import in_float64, real_rows
+from ..core.iteration import Iterate, State
+from ..core.steps import Steps, from_fractions, unpack
 from ..schemes import Scheme
-from ..steps import Steps, from_fractions, unpack
 from .metric import column, length
 
 ALPHA, RELAXATION, ETA = 0.05, 0.9, 0.99
@@ -59,7 +59,7 @@ class Tuner:
 
     def adapt(self, state: State, last: Iterate, running: Tensor) -> Tensor:
         """Review the iteration from `state`. Returns the samples whose steps changed."""
-        x, c = last.nodes[0], self.scheme._rows.c
+        x, c = last.nodes[0], self.scheme.rows.c
         primal = torch.cat([real_rows(c_j * x) for c_j in c], 1)
         tension = torch.cat([real_rows(z) for z in state.z], 1) - primal
         gamma = column(state.gamma, x)

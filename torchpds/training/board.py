@@ -1,17 +1,21 @@
 """What TensorBoard shows. `writer` is a `torch.utils.tensorboard.SummaryWriter`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.steps import paper_steps
 from ..denoisers import FusedLassoDenoiser
-from ..denoisers.batch import Batch
+from ..denoisers.batch import Batch, gather
 from ..layer import Problems, UnrolledPDS
 from ..prox.chain import fused_lasso
-from ..steps import paper_steps
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from torch.utils.tensorboard import SummaryWriter
 
 NAMES = ("alpha", "gamma", "relaxation", "eta")
 # Charts that put each step beside its limit, for `writer.add_custom_scalars`.
@@ -19,7 +23,9 @@ LAYOUT = {"steps and limits": {name: ["Multiline", [f"steps/{name}.*"]] for name
 
 
 @torch.no_grad()
-def log_steps(writer: Any, layer: UnrolledPDS, problem: Problems, x0: Tensor, step: int) -> None:
+def log_steps(
+    writer: "SummaryWriter", layer: UnrolledPDS, problem: Problems, x0: Tensor, step: int
+) -> None:
     """Log a layer's learned steps beside their limits, for the first sample of the problem.
 
     Scalars are means over the iterations, and a picture shows each iteration.
@@ -27,7 +33,9 @@ def log_steps(writer: Any, layer: UnrolledPDS, problem: Problems, x0: Tensor, st
     schedule, fractions = layer.steps(problem, x0), layer.fractions().cpu().numpy()
     fractions = fractions[np.minimum(np.arange(len(schedule)), len(fractions) - 1)]
     rows = [(s.alpha, s.gamma, s.relaxation, *s.eta) for s in schedule]
-    values = np.array([[value.flatten()[0].item() for value in row] for row in rows])
+    values = np.array(
+        [[torch.as_tensor(value).flatten()[0].item() for value in row] for row in rows]
+    )
     limits = values / fractions[:, : values.shape[1]]
     limits[:, 0] = 1
     first = problem(0, x0) if callable(problem) else problem
@@ -49,12 +57,16 @@ def log_steps(writer: Any, layer: UnrolledPDS, problem: Problems, x0: Tensor, st
 
 @torch.no_grad()
 def log_denoiser(
-    writer: Any, denoiser: FusedLassoDenoiser, noisy: Tensor, step: int, clean: Tensor | None = None
+    writer: "SummaryWriter",
+    denoiser: FusedLassoDenoiser,
+    noisy: Tensor,
+    step: int,
+    clean: Tensor | None = None,
 ) -> None:
     """Log a denoiser's penalties and steps, and its fit and convergence on the first signal."""
     for name, value in [("mu", denoiser.mu), ("nu", denoiser.nu)]:
         writer.add_scalar(f"penalties/{name}", torch.as_tensor(value).float().mean().item(), step)
-    batch, fitted = denoiser._batch(noisy.float(), None, None, None, None), denoiser(noisy)
+    batch, fitted = gather(noisy.float(), None, denoiser.mu, denoiser.nu, None), denoiser(noisy)
     log_signals(writer, step, noisy=noisy, clean=clean, fitted=fitted)
     if denoiser.layer is None:
         return
@@ -81,7 +93,7 @@ def log_denoiser(
     log_figure(writer, "error against iteration", figure, step)
 
 
-def log_signals(writer: Any, step: int, **signals: Tensor | None) -> None:
+def log_signals(writer: "SummaryWriter", step: int, **signals: Tensor | None) -> None:
     """Draw the first row of each: the first tensor as dots, and the others as lines."""
     figure, (plot,) = canvas(1, 1)
     for i, (name, signal) in enumerate(signals.items()):
@@ -92,7 +104,7 @@ def log_signals(writer: Any, step: int, **signals: Tensor | None) -> None:
     log_figure(writer, "signals", figure, step)
 
 
-def canvas(rows: int, columns: int) -> tuple[Any, Any]:
+def canvas(rows: int, columns: int) -> tuple["Figure", np.ndarray]:
     """A figure that pyplot does not know of, and so does not keep alive."""
     from matplotlib.figure import Figure
 
@@ -101,7 +113,7 @@ def canvas(rows: int, columns: int) -> tuple[Any, Any]:
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
-def log_figure(writer: Any, tag: str, figure: Any, step: int) -> None:
+def log_figure(writer: "SummaryWriter", tag: str, figure: "Figure", step: int) -> None:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     drawing = FigureCanvasAgg(figure)

@@ -3,16 +3,19 @@
 import logging
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .. import photographs
 from ..denoisers import FilterDenoiser, TotalVariationDenoiser
+from ..pictures import photographs
 from .board import canvas, log_figure, log_steps
 from .tasks import Task
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
 
 BATCH, PATCH = 8, 40
 RIM = 2  # pixels round a patch that the loss leaves out, as filters there reach past its edge
@@ -98,7 +101,7 @@ class Images(Task):
         return self.held_out[0][0].to(self.device)
 
     @torch.no_grad()
-    def log(self, writer: Any, step: int) -> None:
+    def log(self, writer: "SummaryWriter", step: int) -> None:
         noisy, clean = (image.to(self.device) for image in self.held_out[0])
         counts = range(1, self.model.iterations + 1)
         iterates = torch.cat([self.model(noisy, iterations=count) for count in counts])
@@ -121,13 +124,13 @@ class Filters(Images):
     steps, learning_rate, checkpoint_every = 4400, 0.02, 200
 
     def restore(self, noisy: Tensor) -> Tensor:
-        return self.model._without_border(noisy)
+        return self.model.without_border(noisy)
 
     @torch.no_grad()
-    def log(self, writer: Any, step: int) -> None:
+    def log(self, writer: "SummaryWriter", step: int) -> None:
         super().log(writer, step)
-        b = self.model._encode(self.example())
-        log_steps(writer, self.model.layer, self.model._problems(b), b, step)
+        b = self.model.encode(self.example())
+        log_steps(writer, self.model.layer, self.model.problems(b), b, step)
         filters = torch.stack([bank(b)[:, 0] for bank in self.model.banks])
         filters = 0.5 + filters / (2 * filters.abs().amax((2, 3), keepdim=True))
         tiles = torch.nn.functional.pad(filters, (0, 1, 0, 1), value=1)

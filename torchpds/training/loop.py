@@ -9,7 +9,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from .. import _format1, storage
+from .. import storage
+from .._compat.runs import stepping
 from .board import LAYOUT
 from .tasks import Task
 
@@ -57,13 +58,12 @@ def fit(
             if writer and (example := task.example()) is not None:
                 with warnings.catch_warnings(action="ignore"):  # that sizes are fixed by tracing
                     writer.add_graph(task.model, example)
-        quiet, old = folder is None, settings.get("began_in_format") == 1
         for step in tqdm(
             range(first, task.steps),
             "training",
             task.steps,
             initial=first,
-            disable=quiet,
+            disable=folder is None,
             mininterval=0.5,
         ):
             cosine = (1 + math.cos(math.pi * step / task.steps)) / 2
@@ -71,7 +71,7 @@ def fit(
             optimiser.zero_grad()
             loss = size * runner(step, slice(rank, None, size))  # gradients are averaged
             loss.backward()
-            with _format1.old_coordinates(task) if old else contextlib.nullcontext():
+            with stepping(task, settings):
                 if not torch.nn.utils.clip_grad_norm_(task.parameters(), 1.0).isfinite():
                     raise ValueError(f"The loss is not finite at step {step}; rescale the data.")
                 optimiser.step()

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import count
+from .._support.checks import count
 
 
 def simulate(

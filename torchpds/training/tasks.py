@@ -1,7 +1,7 @@
 """What the training loop can learn."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -10,6 +10,9 @@ from torch import Tensor, nn
 from ..denoisers import FusedLassoDenoiser
 from .board import log_denoiser
 from .signals import simulate
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
 
 BATCH, HELD_OUT, WINDOW = 32, 256, 990
 
@@ -35,7 +38,7 @@ class Task(nn.Module):
         """The metric on held-out data."""
         raise NotImplementedError
 
-    def log(self, writer: Any, step: int) -> None:
+    def log(self, writer: "SummaryWriter", step: int) -> None:
         raise NotImplementedError
 
     def example(self) -> Tensor | None:
@@ -72,7 +75,7 @@ class Simulated(Task):
     def example(self) -> Tensor:
         return simulate(1, WINDOW)[0].to(self.device)
 
-    def log(self, writer: Any, step: int) -> None:
+    def log(self, writer: "SummaryWriter", step: int) -> None:
         noisy, clean = simulate(1, WINDOW, (self.seed, 3))
         log_denoiser(writer, self.model, noisy.to(self.device), step, clean)
 
@@ -87,7 +90,7 @@ class Solve(Simulated):
         return _relative_error(self.model, batch[0])
 
 
-def _relative_error(model: FusedLassoDenoiser, noisy: Tensor, **given: Any) -> Tensor:
+def _relative_error(model: FusedLassoDenoiser, noisy: Tensor, **given: Tensor) -> Tensor:
     solver = FusedLassoDenoiser(model.mu, model.nu, learn_penalties=False, resolvent="exact")
     exact = solver(noisy, **given)
     scale = torch.maximum(exact.norm(dim=1), 0.05 * noisy.norm(dim=1)).clamp_min(1e-12)
@@ -103,7 +106,12 @@ class Masked(Simulated):
     metric = "mean squared error on masked probes"
 
     def __init__(
-        self, model: FusedLassoDenoiser, seed: int, values: Any, weights: Any, offsets: Any
+        self,
+        model: FusedLassoDenoiser,
+        seed: int,
+        values: np.ndarray,
+        weights: np.ndarray,
+        offsets: np.ndarray,
     ) -> None:
         """Signal i is `values[offsets[i]:offsets[i + 1]]`."""
         super().__init__(model, seed)
@@ -131,7 +139,7 @@ class Masked(Simulated):
         errors = (self.model(values, lengths, shown) - values).square()
         return (hidden * errors).sum(1) / hidden.sum(1).clamp_min(1e-12)
 
-    def log(self, writer: Any, step: int) -> None:
+    def log(self, writer: "SummaryWriter", step: int) -> None:
         values, _, _, lengths = self.draw(1, 3)
         log_denoiser(writer, self.model, values[:, : lengths[0]].to(self.device), step)
 

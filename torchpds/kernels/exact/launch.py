@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._checks import capturing
+from ..._support.checks import capturing
 from ..operators import check_rows, device_module
 from . import scans
 

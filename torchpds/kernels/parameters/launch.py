@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._weights import CEILING
+from ..._support.weights import CEILING
 from ..operators import check_rows, device_module, like_steps
 from .layout import ETA_SHARE, Range
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import torch
 
-from ..._torch_internals import NATIVE_LIBRARY
+from ..._support.torch_internals import NATIVE_LIBRARY
 
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _WORTH_A_THREAD = 100_000  # point updates

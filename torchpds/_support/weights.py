@@ -1,15 +1,13 @@
 """Nonnegative weights, fixed or learned."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from . import _format1
-from ._checks import Scalar, nonnegative
-from ._holder import Holder, register_value
-from ._tensors import broadcastable, real_dtype, widened
+from .checks import Scalar, nonnegative
+from .holder import Holder, fill, register_value
+from .tensors import broadcastable, real_dtype, widened
 
 # A learned weight stops growing at exp(CEILING) times its start, so that it stays finite.
 CEILING = 30.0
@@ -67,8 +65,8 @@ class Weight(Holder):
         if not self.learn:
             return super().reset_parameters()
         raw, scale = split_value(self.origin, self.raw.dtype)
-        self._fill("raw", raw)
-        self._fill("scale", scale)
+        fill(self, "raw", raw)
+        fill(self, "scale", scale)
 
     def assign(self, value: Scalar) -> None:
         """Start again from another value. A parameter stays the one that optimisers hold."""
@@ -110,27 +108,6 @@ class Weight(Holder):
     def forward(self, like: Tensor, shape: Sequence[int] | None = None) -> Scalar:
         return broadcastable(self.current(real_dtype(like)), self.name, like, shape)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        old = self.learn and prefix + "start" in state_dict and prefix + "raw" in state_dict
-        if old:
-            raw, start = state_dict[prefix + "raw"], state_dict.pop(prefix + "start")
-            value = _format1.weight_value(raw, start, prefix)
-            state_dict[prefix + "raw"], state_dict[prefix + "scale"] = split_value(value, raw.dtype)
-        super()._load_from_state_dict(state_dict, prefix, *args)
-        if old:
-            _format1.accept_scalar_moments(self.raw)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "start" in self._buffers:  # format 1
-            start: Any = self._buffers.pop("start")
-            self.origin = start.view(torch.float64).cpu()
-            value = _format1.weight_value(self.raw, start, "")
-            raw, scale = (v.to(self.raw.device) for v in split_value(value, self.raw.dtype))
-            self.raw.data, self.raw.grad = raw, None
-            self.register_buffer("scale", scale)
-            _format1.accept_scalar_moments(self.raw)
-
     def __repr__(self) -> str:
         held = self.raw if self.learn else self.given
         if isinstance(held, Tensor) and (
@@ -150,10 +127,26 @@ def _as_origin(value: Scalar) -> Tensor:
     return (value if value.is_meta else value.cpu()).detach().double().clone()
 
 
-def weight_property(child: str, doc: str) -> Any:
-    """An attribute that reads a module's weight as it now stands, and sets it."""
-    return property(
-        lambda module: getattr(module, child).current(),
-        lambda module, value: getattr(module, child).assign(value),
-        doc=doc,
-    )
+class WeightProperty(property):
+    """The attribute by which a module shows a weight: it reads as the value, and takes a new one.
+
+    The `Weight` itself is the child module named `child`. If it is None, so is the attribute.
+    """
+
+    def __init__(self, child: str) -> None:
+        super().__init__(self._read, self._write)
+        self.child = child
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def _read(self, module: nn.Module) -> Scalar | None:
+        held = getattr(module, self.child)
+        return None if held is None else held.current()
+
+    def _write(self, module: nn.Module, value: Scalar) -> None:
+        held = getattr(module, self.child)
+        if held is None:
+            setattr(module, self.child, Weight(value, self.name))
+        else:
+            held.assign(value)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._checks import Scalar, real, require
-from ._tensors import in_float64, matched, real_dtype, widened
+from .._support.checks import Scalar, real, require
+from .._support.tensors import in_float64, matched, real_dtype, widened
+from ..schemes import Scheme
+from ..schemes.admissible import Edgewise
 from .problem import Problem
-from .schemes import Scheme
-from .schemes.admissible import Edgewise
 
 # Fractions keep this far from 0 and 1, so that steps rounded to float32 stay admissible.
 MARGIN = 1e-3
@@ -22,25 +22,36 @@ class Steps(NamedTuple):
     `eta[k]` is ηₖ; a single number stands for every k.
     """
 
-    gamma: Any
+    gamma: Scalar
     eta: Any
-    relaxation: Any
-    alpha: Any
+    relaxation: Scalar
+    alpha: Scalar
+
+
+class StepTable(NamedTuple):
+    """Steps for many samples or iterations. Each has a last axis, which for η runs over k."""
+
+    gamma: Tensor
+    eta: Tensor
+    relaxation: Tensor
+    alpha: Tensor
 
 
 torch.serialization.add_safe_globals([Steps])
 
 
-def from_fractions(scheme: Scheme, fractions: Tensor, lipschitz: Tensor, norms: Tensor) -> Steps:
+def from_fractions(
+    scheme: Scheme, fractions: Tensor, lipschitz: Tensor, norms: Tensor
+) -> StepTable:
     """Steps from fractions of their range: α, then γ given α, λ given α, and η given α and γ.
 
     The last axis of `fractions` holds those of α, γ, λ, η₁, η₂, …, and that of the constants
-    runs over the terms. Leading axes broadcast. Each result keeps a last axis.
+    runs over the terms. Leading axes broadcast.
 
     Where the condition sets no bound, any positive value will do. With no fields, γ is the odds
     of its fraction, times 10; a constant that is 0 counts as 1 for its own step's scale.
     """
-    limits, r = scheme._range, int(norms.shape[-1])
+    limits, r = scheme.limits, int(norms.shape[-1])
     alpha, gamma, relaxation, eta, _ = fractions.split(
         [1, 1, 1, r, int(fractions.shape[-1]) - 3 - r], -1
     )
@@ -54,7 +65,7 @@ def from_fractions(scheme: Scheme, fractions: Tensor, lipschitz: Tensor, norms: 
     if r:
         budgets = limits.budgets(alpha, gamma, lipschitz, norms)
         eta = eta * budgets * (1 + alpha) / (gamma * (norms.square() + (norms == 0)))
-    return Steps(gamma, eta, relaxation * (1 - alpha), alpha)
+    return StepTable(gamma, eta, relaxation * (1 - alpha), alpha)
 
 
 def paper_steps(
@@ -70,7 +81,7 @@ def paper_steps(
 
     Those bounds take the worst edge, so they can be narrower than the admissible range.
     """
-    limits, (lipschitz, norms) = scheme._range, problem.constants(x0)
+    limits, (lipschitz, norms) = scheme.limits, problem.constants(x0)
     if not isinstance(limits, Edgewise) or not problem.fields:
         raise ValueError(
             "The paper's bounds need a field, and a complete graph or a tree; give Steps instead."
@@ -78,15 +89,15 @@ def paper_steps(
     alphas = norms.new_full((1, 1), alpha)
     gammas = gamma / limits.field_load(alphas, lipschitz + (lipschitz == 0).all(-1, keepdim=True))
     capacities = norms.new_tensor(limits.capacities[: norms.shape[1]])
-    if problem.composites and max(limits.capacities) > 1.5:  # the complete graph shares one η
+    if problem.composites and limits.complete:  # the complete graph shares one η
         norms = norms.amax(-1, keepdim=True)
     room = (1 + alpha) * (limits.kappa + alpha) * (1 - gamma) * capacities
     etas = eta * room / (gammas * (norms.square() + (norms == 0)))
     table = (gammas, etas, relaxation * (1 - alphas), alphas)
-    return unpack(Steps(*(values[:, None] for values in table)), widened(x0))[0]
+    return unpack(StepTable(*(values[:, None] for values in table)), widened(x0))[0]
 
 
-def unpack(table: Steps, like: Tensor) -> list[Steps]:
+def unpack(table: StepTable, like: Tensor) -> list[Steps]:
     """Steps shaped (samples, iterations, terms) as a list, ready to multiply `like`."""
 
     def columns(values: Tensor) -> tuple[Tensor, ...]:
@@ -140,7 +151,7 @@ def is_sequence(eta: object) -> bool:
 
 def check(scheme: Scheme, steps: Steps, lipschitz: Tensor, norms: Tensor, like: Tensor) -> None:
     """Raise a ValueError that gives the limit, unless the shaped steps are admissible."""
-    limits, lipschitz, norms = scheme._range, lipschitz.detach(), norms.detach()
+    limits, lipschitz, norms = scheme.limits, lipschitz.detach(), norms.detach()
     gamma, relaxation, alpha = (
         _columns([v], norms) for v in (steps.gamma, steps.relaxation, steps.alpha)
     )

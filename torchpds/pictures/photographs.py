@@ -1,5 +1,6 @@
 """Reads and writes PNG, JPEG and TIFF without losing bits, and denoises them tile by tile."""
 
+import contextlib
 import io
 import itertools
 import logging
@@ -7,6 +8,7 @@ import os
 import struct
 import warnings
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -14,7 +16,6 @@ import imagecodecs
 import numpy as np
 import tifffile
 import torch
-from numpy.typing import NDArray
 from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin
 
 FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".tif": "TIFF", ".tiff": "TIFF"}
@@ -30,7 +31,7 @@ TILE, OVERLAP = 512, 48
 class Photograph(NamedTuple):
     """Upright pixels, (height, width, channels) in 8 or 16 bits: grey or RGB, then any alpha."""
 
-    pixels: NDArray[Any]
+    pixels: np.ndarray
     colour_profile: bytes | None = None
     exif: Image.Exif | None = None
     premultiplied: bool = False
@@ -54,9 +55,8 @@ def read(path: str | os.PathLike[str]) -> Photograph:
     kind = format_of(contents)
     if kind is None:
         raise ValueError(f"{path} is no PNG, JPEG or TIFF picture; convert it to one.")
-    logging.getLogger("tifffile").disabled = logging.getLogger("imagecodecs").disabled = True
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with _quietly():
             photograph, orientation = (_read_tiff if kind == "TIFF" else _read_other)(contents)
         pixels = np.atleast_3d(photograph.pixels)
         if pixels.dtype not in (np.uint8, np.uint16):
@@ -69,6 +69,21 @@ def read(path: str | os.PathLike[str]) -> Photograph:
             "in 8 or 16 bits."
         ) from None
     return photograph._replace(pixels=_upright(pixels, orientation))
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """Drop the decoders' own complaints, as a damaged file gets one error of ours."""
+    loggers = [logging.getLogger(name) for name in ("tifffile", "imagecodecs")]
+    drop = logging.Filter("nothing")
+    for logger in loggers:
+        logger.addFilter(drop)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(drop)
 
 
 def _read_other(contents: bytes) -> tuple[Photograph, int]:
@@ -109,7 +124,7 @@ def _read_tiff(contents: bytes) -> tuple[Photograph, int]:
         return photograph, int(page.tags.valueof("Orientation", 1))
 
 
-def _upright(pixels: NDArray[Any], orientation: int) -> NDArray[Any]:
+def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
     """Undo one of Exif's eight orientations."""
     if orientation in (5, 6, 7, 8):
         pixels = pixels.swapaxes(0, 1)

@@ -1,25 +1,27 @@
 """Keeps a matrix's factorisation for as long as the matrix stays the same."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
 
-from ._checks import capturing, tracing, transformed
-from ._torch_internals import has_values
+from .checks import capturing, tracing, transformed
+from .torch_internals import has_values
+
+Result = TypeVar("Result")
 
 
-class Reused:
+class Reused(Generic[Result]):
     """The last result of a function of a constant tensor. Copies and pickles start empty.
 
     It compares values, since a tensor can change in place without any sign.
     """
 
     def __init__(self) -> None:
-        self.last: tuple[Tensor, Any] | None = None
+        self.last: tuple[Tensor, Result] | None = None
 
-    def __call__(self, function: Callable[[Tensor], Any], matrix: Tensor) -> Any:
+    def __call__(self, function: Callable[[Tensor], Result], matrix: Tensor) -> Result:
         matrix = matrix.detach()
         if tracing() or transformed() or not has_values(matrix) or capturing(matrix):
             return function(matrix)
@@ -28,7 +30,7 @@ class Reused:
             last = self.last = matrix.clone(), function(matrix)
         return last[1]
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[()]]:
         return Reused, ()
 
 

@@ -1,13 +1,19 @@
 """The inclusion to solve, as data."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from ._checks import Scalar, nonnegative
-from ._tensors import float64_device, in_float64
+from .._support.checks import Scalar, nonnegative
+from .._support.tensors import float64_device, in_float64
+from .._support.terms import offers
+from ..fields.base import FieldLike
+from ..linear.base import LinearLike
+from ..prox.base import ResolventLike
+
+Item = TypeVar("Item")
 
 
 class Problem:
@@ -23,9 +29,9 @@ class Problem:
 
     def __init__(
         self,
-        resolvents: Iterable[Any] = (),
-        composites: Iterable[tuple[Any, Any]] = (),
-        fields: Iterable[Any] = (),
+        resolvents: Iterable[ResolventLike] = (),
+        composites: Iterable[tuple[ResolventLike, LinearLike]] = (),
+        fields: Iterable[FieldLike] = (),
     ) -> None:
         self.resolvents = _terms(resolvents, "resolvents")
         self.composites = _terms(composites, "composites")
@@ -57,19 +63,24 @@ class Problem:
         )
 
 
-def _terms(terms: Iterable[Any], name: str) -> tuple[Any, ...]:
-    if not hasattr(terms, "__iter__"):
+def terms_of(problem: Problem) -> list[object]:
+    pairs = (part for pair in problem.composites for part in pair)
+    return [*problem.resolvents, *pairs, *problem.fields]
+
+
+def _terms(terms: Iterable[Item], name: str) -> tuple[Item, ...]:
+    if not isinstance(terms, Iterable):
         raise TypeError(f"{name} must be a list; put brackets round a single term.")
     return tuple(terms)
 
 
 def _expect(term: object, name: str, wrapper: str, *attributes: str) -> None:
-    if not callable(term) or not all(hasattr(term, attribute) for attribute in attributes):
+    if not offers(term, *attributes):
         raise TypeError(
             f"{name} cannot hold a {type(term).__name__} in that place; use a class from "
             f"torchpds.{wrapper.split('.')[0]}, or wrap your function in {wrapper}."
         )
-    if not attributes and (hasattr(term, "lipschitz") or hasattr(term, "adjoint")):
+    if not attributes and (offers(term, "lipschitz") or offers(term, "adjoint")):
         raise TypeError(
             f"{name} needs a resolvent where it has a {type(term).__name__}; fields go in "
             "fields=, and a linear operator comes second in a composite's pair."

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import capturing, tracing, transformed
-from .._tensors import in_float64
-from .._torch_internals import has_values
-from ..iteration import State
+from .._support.checks import capturing, tracing, transformed
+from .._support.tensors import in_float64
+from .._support.torch_internals import has_values
+from ..core.iteration import State
 from .metric import centred, length
 
 SLACK = 10  # the distance to come may be this many times the tolerance
@@ -74,12 +74,12 @@ def relative(distance: Tensor, scale: Tensor, noise: Tensor) -> Tensor:
     return (distance - noise).clamp_min(0) / scale
 
 
-class _Look(NamedTuple):
+class _Check(NamedTuple):
     move: Tensor
     points: list[Tensor]
 
 
-class Judge:
+class ConvergenceTest:
     """Decides, at the end of each window, which samples have converged.
 
     A sample that passes is watched for as long again as it took, up to LONGEST_WATCH iterations,
@@ -89,33 +89,33 @@ class Judge:
     def __init__(self, tol: float, eps: float, like: Tensor) -> None:
         """`eps` is the precision of the problem's own arithmetic."""
         self.tol, self.eps = tol, eps
-        self.looks: deque[_Look] = deque(maxlen=3)
+        self.checks: deque[_Check] = deque(maxlen=3)
         self.passed_at = like.new_full((len(like), 1), torch.inf)
-        self.comparable = torch.zeros_like(self.passed_at)  # looks since the sample's last change
-        self.standing = torch.zeros_like(self.passed_at)
+        self.comparable = torch.zeros_like(self.passed_at)  # checks since the sample's last change
+        self.held_residual = torch.zeros_like(self.passed_at)
 
     def forget(self, samples: Tensor, residual: Tensor) -> None:
         """After a leap or a change of steps, distances no longer compare, and `residual` stands."""
-        self.standing = torch.where(samples, residual, self.standing)
+        self.held_residual = torch.where(samples, residual, self.held_residual)
         self.comparable = torch.where(samples, 0, self.comparable)
 
-    def look(
+    def update(
         self, iteration: int, move: Tensor, size: Tensor, views: Sequence[View]
     ) -> tuple[Tensor, Tensor]:
         """Each sample's residual, and whether it has converged. The first view is the state."""
-        self.looks.append(_Look(move, [view.point for view in views]))
+        self.checks.append(_Check(move, [view.point for view in views]))
         self.comparable = self.comparable + 1
         unit, ready = torch.finfo(move.dtype).eps, self.comparable >= 3
         residual = relative(move, views[0].scale, NOISE * unit * size)
         nothing_left = residual <= 1e-8 * self.tol
-        if len(self.looks) == 3:
-            slowing = (move / self.looks[1].move).nan_to_num(0, 1)
+        if len(self.checks) == 3:
+            slowing = (move / self.checks[1].move).nan_to_num(0, 1)
             in_rounding = move <= max(ROUNDING * unit, 4 * self.eps) * size
-            for view, points in zip(views, zip(*(look.points for look in self.looks))):
+            for view, points in zip(views, zip(*(check.points for check in self.checks))):
                 noise = NOISE * unit * length(view.point)
                 to_come = Windows.through(*points).to_come(slowing, in_rounding, noise)
                 residual = torch.maximum(residual, ready * to_come / view.scale / SLACK)
-        residual = torch.where(ready, residual, torch.maximum(residual, self.standing))
+        residual = torch.where(ready, residual, torch.maximum(residual, self.held_residual))
         passes = ready & (residual <= self.tol)
         self.passed_at = torch.where(passes, self.passed_at.clamp_max(iteration), torch.inf)
         watched = iteration >= self.passed_at + self.passed_at.clamp_max(LONGEST_WATCH)
@@ -152,9 +152,9 @@ def residual_ahead(
     move, size, spread = sums((moved, moved), (first, first), (around, around)).sqrt()
     unit, scale = torch.finfo(first.dtype).eps, torch.maximum(spread, 1e-7 * size) + 1e-300
     residual = relative(move, scale, NOISE * unit * size)
-    blind = tracing() or transformed() or not has_values(first) or capturing(first)
-    if blind or (residual <= tol).any():
-        points, window = [first], 1 if blind else WINDOW_AHEAD
+    unreadable = tracing() or transformed() or not has_values(first) or capturing(first)
+    if unreadable or (residual <= tol).any():
+        points, window = [first], 1 if unreadable else WINDOW_AHEAD
         for _ in range(2):
             for _ in range(window):
                 before, after = after, advance(after)

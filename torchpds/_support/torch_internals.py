@@ -1,13 +1,13 @@
 """Every use of torch's private functions, so that a new torch release has one file to check."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 # The extension module, which links to the OpenMP runtime that torch uses.
 NATIVE_LIBRARY = torch._C.__file__
 

@@ -1,16 +1,15 @@
 """Checks a user's problem and state, and offers the parts of a loop of one's own."""
 
 from collections.abc import Callable
-from typing import Any
 
 from torch import Tensor
 
+from .._support.checks import floating
+from .._support.tensors import Result, full_precision, matched, widened
+from ..schemes import Scheme
 from . import iteration
-from ._checks import floating
-from ._tensors import full_precision, matched, widened
 from .iteration import Iterate, State
 from .problem import Problem
-from .schemes import Scheme
 from .steps import Steps, shape_steps
 
 
@@ -19,7 +18,7 @@ class _Placed(State):
 
     problem: Problem
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return State, tuple(self)
 
     def __repr__(self) -> str:
@@ -30,6 +29,10 @@ def placed(state: State, problem: Problem) -> State:
     result = _Placed(*state)
     result.problem = problem
     return result
+
+
+def _problem_of(state: State) -> Problem | None:
+    return state.problem if isinstance(state, _Placed) else None
 
 
 def start(problem: Problem, scheme: Scheme, steps: Steps, x0: Tensor) -> State:
@@ -62,7 +65,7 @@ def relocate(problem: Problem, scheme: Scheme, steps: Steps, state: State) -> St
     `step`, `relocate` or `run(detach=False)` knows its own problem, so its duals also carry across
     a changed linear operator. Any other is taken to belong to `problem`.
     """
-    previous = getattr(state, "problem", None)
+    previous = _problem_of(state)
 
     def move(problem: Problem, scheme: Scheme, steps: Steps, state: State) -> State:
         return _moved(problem, scheme, steps, state, previous, state.z[0])
@@ -71,13 +74,13 @@ def relocate(problem: Problem, scheme: Scheme, steps: Steps, state: State) -> St
 
 
 def _on_checked(
-    function: Callable[..., Any], problem: Problem, scheme: Scheme, steps: Steps, state: State
-) -> Any:
+    function: Callable[..., Result], problem: Problem, scheme: Scheme, steps: Steps, state: State
+) -> Result:
     check_problem(problem, scheme)
     _check_counts(problem, scheme, state)
     z, w = (tuple(widened(floating(v, "state", True)) for v in part) for part in (state.z, state.w))
 
-    def run(like: Tensor) -> Any:
+    def run(like: Tensor) -> Result:
         shaped = shape_steps(steps, len(problem.composites), like)
         return function(problem, scheme, shaped, State(z, w, state.gamma, state.eta))
 
@@ -98,7 +101,7 @@ def check_problem(problem: Problem, scheme: Scheme) -> None:
                 f"The problem has {len(terms)} {name}, but {scheme.name} has places for "
                 f"{places}; use a larger scheme."
             )
-    if not scheme._reflects and not all(field.cocoercive for field in problem.fields):
+    if not scheme.reflects and not all(field.cocoercive for field in problem.fields):
         raise ValueError(
             f"A field is not cocoercive, and {scheme.name} has Q = 0, so it may diverge; use "
             "schemes.ring(n, composites, fields, cocoercive=False), or matrices with Q ≠ 0."
@@ -140,7 +143,7 @@ def check_result(x: Tensor, x0: Tensor) -> None:
 def _check_counts(problem: Problem, scheme: Scheme, state: State) -> None:
     if not isinstance(state, State):
         raise TypeError(f"state must be a State, such as solution.state, not {type(state)}.")
-    m, r = len(scheme._rows.c), len(problem.composites)
+    m, r = len(scheme.rows.c), len(problem.composites)
     if len(state.z) != m or not r <= len(state.w) <= scheme.composites:
         raise ValueError(
             f"state has {len(state.z)} z and {len(state.w)} w, but this problem on {scheme.name} "
@@ -162,7 +165,7 @@ def initial_state(
                 f"state holds shape {tuple(given.shape)} where x0 calls for "
                 f"{tuple(needed.shape)}; pass a state from a batch of the same shape, or None."
             )
-    return _moved(problem, scheme, steps, state, getattr(state, "problem", None), x0)
+    return _moved(problem, scheme, steps, state, _problem_of(state), x0)
 
 
 def _moved(

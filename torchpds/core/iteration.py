@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ._tensors import per_sample
-from .linear.base import adjoint_at
+from .._support.checks import Scalar
+from .._support.tensors import per_sample
+from ..linear.base import adjoint_at
+from ..schemes import Scheme
+from ..schemes.scheme import Row
 from .problem import Problem
-from .schemes import Scheme
-from .schemes.scheme import Row
 from .steps import Steps
 
 
@@ -42,7 +43,7 @@ def iterate(
     problem: Problem, scheme: Scheme, steps: Steps, state: State, first: FirstNode | None = None
 ) -> Iterate:
     """One iteration, on arguments that have been checked. `first` saves work, if it is at hand."""
-    rows, C, z, w = scheme._rows, problem.fields, state.z, state.w
+    rows, C, z, w = scheme.rows, problem.fields, state.z, state.w
     A = [None] * (scheme.nodes - len(problem.resolvents)) + list(problem.resolvents)
     B, L = [B for B, _ in problem.composites], [L for _, L in problem.composites]
     γ, λ = steps.gamma, steps.relaxation
@@ -94,13 +95,13 @@ def start(problem: Problem, scheme: Scheme, steps: Steps, x: Tensor) -> State:
     """The state that stands for the point x, with zero duals."""
     Lx = [L(x) for _, L in problem.composites]
     w = tuple(per_sample(η, Lx_k) * Lx_k for η, Lx_k in zip(steps.eta, Lx))
-    return State(tuple(c * x for c in scheme._rows.c), w, steps.gamma, steps.eta)
+    return State(tuple(c * x for c in scheme.rows.c), w, steps.gamma, steps.eta)
 
 
 def first_node(problem: Problem, scheme: Scheme, state: State) -> FirstNode:
-    x = mix(scheme._rows.M_over_delta[0], state.z)
+    x = mix(scheme.rows.M_over_delta[0], state.z)
     if len(problem.resolvents) == scheme.nodes:
-        x = problem.resolvents[0](x, state.gamma / scheme._rows.delta[0])
+        x = problem.resolvents[0](x, state.gamma / scheme.rows.delta[0])
     return FirstNode(x, tuple(L(x) for _, L in problem.composites))
 
 
@@ -118,7 +119,7 @@ def relocate(
     if resolved[0] or len(z) > 1:  # otherwise z = cx̂ already
         ρ = steps.gamma / state.gamma
         anchor = (1 - ρ) * x
-        z = tuple((ρ * z_j).add(anchor, alpha=c) for z_j, c in zip(z, scheme._rows.c))
+        z = tuple((ρ * z_j).add(anchor, alpha=c) for z_j, c in zip(z, scheme.rows.c))
     w, new_Lx = [], []
     for k, (_, L) in enumerate(problem.composites):
         w_k, new_η, old_η = state.w[k], steps.eta[k], state.eta[k]
@@ -129,10 +130,8 @@ def relocate(
             new_Lx.append(_same_shape(L(x), old_Lx[k], k))
             w_k = plus(w_k, per_sample(old_η, w_k), old_Lx[k], -1)
             w.append(plus(w_k, per_sample(new_η, w_k), new_Lx[k]))
-    known = previous is None or not any(resolved)
-    return State(z, tuple(w), steps.gamma, steps.eta), FirstNode(
-        x, tuple(new_Lx)
-    ) if known else None
+    first = FirstNode(x, tuple(new_Lx)) if previous is None or not any(resolved) else None
+    return State(z, tuple(w), steps.gamma, steps.eta), first
 
 
 def _same_shape(new: Tensor, old: Tensor, k: int) -> Tensor:
@@ -145,7 +144,10 @@ def _same_shape(new: Tensor, old: Tensor, k: int) -> Tensor:
 
 
 def mix(
-    row: Row, vectors: Sequence[Any] | Mapping[int, Any], total: Any = None, sign: float = 1
+    row: Row,
+    vectors: Sequence[Tensor] | Mapping[int, Tensor],
+    total: Tensor | None = None,
+    sign: float = 1,
 ) -> Any:
     """total + sign · (one row of a matrix times a list of vectors). None stands for zero."""
     for index, entry in row:
@@ -159,12 +161,12 @@ def mix(
     return total
 
 
-def plus(total: Any, step: Any, vector: Any, factor: float = 1) -> Any:
+def plus(total: Tensor, step: Scalar, vector: Tensor, factor: float = 1) -> Tensor:
     """total + factor·step·vector, in one operation."""
     if isinstance(step, Tensor):
         return total.addcmul(step, vector, value=factor)
     return total.add(vector, alpha=factor * step)
 
 
-def reciprocal(step: Any) -> Any:
+def reciprocal(step: Scalar) -> Scalar:
     return step.reciprocal() if isinstance(step, Tensor) else 1 / step

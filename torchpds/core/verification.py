@@ -3,15 +3,18 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ._checks import floating
-from ._tensors import full_precision, in_float64, matched, per_sample, real_rows
+from .._support.checks import Scalar, floating
+from .._support.tensors import full_precision, in_float64, matched, per_sample, real_rows
+from ..fields.base import FieldLike
+from ..linear.base import LinearLike, adjoint_at
+from ..prox.base import ResolventLike
+from ..prox.data_term import DataTerm
 from .driver import check_start
-from .linear.base import adjoint_at
 from .problem import Problem
 
 Map = Callable[[Tensor], Tensor]
@@ -88,7 +91,7 @@ class _Trial:
         # A GPU may convolve float32 with ten bits of precision.
         self.tolerance = (3e-3 if x0.is_cuda else 5e-5) if single else 1e-6
 
-    def linear(self, operator: Any, x0: Tensor) -> None:
+    def linear(self, operator: LinearLike, x0: Tensor) -> None:
         self._samples_apart(operator, x0)
         bound = in_float64(operator.norm(x0), x0).reshape(-1)
         for x in self._points(x0):
@@ -115,7 +118,7 @@ class _Trial:
             y = _resized(image, 1.0)
             x = _resized(adjoint_at(operator, y, x), 1.0)
 
-    def resolvent(self, resolvent: Any, v0: Tensor) -> None:
+    def resolvent(self, resolvent: ResolventLike, v0: Tensor) -> None:
         self._operators_within(resolvent, v0)
         self._samples_apart(lambda v: resolvent(v, 1.0), v0)
         for step in STEPS:
@@ -136,7 +139,7 @@ class _Trial:
                     "belongs to different maps at different steps; scale its penalty by `step`",
                 )
 
-    def field(self, field: Any, x0: Tensor) -> None:
+    def field(self, field: FieldLike, x0: Tensor) -> None:
         self._operators_within(field, x0)
         self._samples_apart(field, x0)
         bound = in_float64(field.lipschitz(x0), x0).reshape(-1)
@@ -160,11 +163,11 @@ class _Trial:
                         "is not cocoercive; pass cocoercive=False, or raise its Lipschitz bound",
                     )
 
-    def _operators_within(self, term: Any, x: Tensor) -> None:
+    def _operators_within(self, term: object, x: Tensor) -> None:
         """A data term's own operator, whose faults are clearer in its own words."""
-        if hasattr(operator := getattr(term, "operator", None), "adjoint"):
+        if isinstance(term, DataTerm) and term.operator is not None:
             try:
-                self.linear(operator, x)
+                self.linear(term.operator, x)
             except _Failure as failure:
                 raise _Failure(f"has an operator that {failure}") from None
 
@@ -178,7 +181,7 @@ class _Trial:
         )
 
     def _secants(
-        self, function: Map, x0: Tensor, follow: Callable[[Tensor, Tensor], Tensor], bound: Any
+        self, function: Map, x0: Tensor, follow: Callable[[Tensor, Tensor], Tensor], bound: Scalar
     ) -> Iterator[_Secant]:
         """Long and short secants, each in the direction that `follow` makes of the last one."""
         for x in self._points(x0):
@@ -206,7 +209,7 @@ class _Trial:
         return noise.to(like.device)
 
 
-def _resolve(resolvent: Any, step: float, v: Tensor) -> Tensor:
+def _resolve(resolvent: ResolventLike, step: float, v: Tensor) -> Tensor:
     return resolvent(v, step)
 
 
@@ -226,6 +229,6 @@ def _length(x: Tensor) -> Tensor:
     return _dot(x, x).sqrt()
 
 
-def _resized(x: Tensor, length: Any) -> Tensor:
+def _resized(x: Tensor, length: Scalar) -> Tensor:
     now = _length(x)
     return x * per_sample(matched(length / (now + (now == 0)), x), x)

@@ -1,13 +1,16 @@
 """Dtypes, devices and shapes: what every operator needs to treat its input as torch would."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from ._checks import Scalar, floating
-from ._torch_internals import in_autocast
+from .checks import Scalar, floating
+from .torch_internals import in_autocast
+
+Result = TypeVar("Result")
+Value = TypeVar("Value", Tensor, Scalar)
 
 _REAL = {
     torch.complex32: torch.float16,
@@ -68,7 +71,7 @@ def broadcastable(
     return matched(value, like)
 
 
-def per_sample(value: Scalar, like: Tensor) -> Any:
+def per_sample(value: Value, like: Tensor) -> Value:
     """Shape one value a sample so that it broadcasts along the first axis of `like`."""
     if isinstance(value, Tensor) and value.ndim not in (0, like.ndim):
         return value.reshape(-1, *[1] * (like.ndim - 1))
@@ -101,7 +104,7 @@ def widened(x: Tensor) -> Tensor:
     return x if x.dtype in _WIDE else x.to(torch.complex64 if x.is_complex() else torch.float32)
 
 
-def full_precision(function: Callable[..., Any], x: Tensor, name: str, *args: Any) -> Any:
+def full_precision(function: Callable[..., Result], x: Tensor, name: str, *args: object) -> Result:
     """Call `function(x, *args)` with x in float32 or wider, and autocast off."""
     if not isinstance(x, Tensor) or x.dtype not in _WIDE:
         x = widened(floating(x, name, allow_complex=True))
@@ -111,6 +114,6 @@ def full_precision(function: Callable[..., Any], x: Tensor, name: str, *args: An
     return function(x, *args)
 
 
-def keeping_dtype(function: Callable[..., Tensor], x: Tensor, name: str, *args: Any) -> Tensor:
+def keeping_dtype(function: Callable[..., Tensor], x: Tensor, name: str, *args: object) -> Tensor:
     """Like `full_precision`, with the result in the precision of x."""
     return matched(full_precision(function, x, name, *args), x)

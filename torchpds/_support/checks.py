@@ -4,12 +4,11 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._torch_internals import (
+from .torch_internals import (
     assert_on_device,
     constant_when_compiled,
     has_values,
@@ -55,9 +54,9 @@ def floating(x: object, name: str, allow_complex: bool = False, user: object = N
     raise TypeError(f"{name} must be {kind} floating point, not {x.dtype}; {remedy}.")
 
 
-def operand(x: object, name: str, module: Any) -> Tensor:
+def operand(x: object, name: str, module: torch.nn.Module) -> Tensor:
     """x, if it is a tensor that the module is defined for."""
-    return floating(x, name, module.supports_complex, module)
+    return floating(x, name, bool(module.supports_complex), module)
 
 
 def real(value: object, name: str) -> Scalar:
@@ -125,8 +124,10 @@ def refuse_onnx(what: str, reason: str) -> None:
 
 
 def refuse_tracing(what: str, remedy: str = UNROLL_INSTEAD) -> None:
-    """Loops that stop on the data cannot be traced. Without fullgraph, they run eagerly."""
+    """A loop whose length depends on values cannot be traced. Without fullgraph it runs eagerly."""
     if tracing():
-        raise NotImplementedError(f"{what} stops on the data, so it has no one graph; {remedy}.")
+        raise NotImplementedError(
+            f"{what} loops until its values converge, so it cannot be traced; {remedy}."
+        )
     if in_vmap():
         raise NotImplementedError(f"{what} does not support vmap; use the batch axis, or {remedy}.")

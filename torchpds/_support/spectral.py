@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from ._checks import exporting_to_onnx
+from .checks import exporting_to_onnx
 
 SQUARINGS = 32
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ._torch_internals import in_func_transform
+from .._support.torch_internals import in_func_transform
+from ..schemes import Scheme
 from .driver import check_successor, initial_state
 from .iteration import Iterate, State, iterate, relocate
 from .problem import Problem
-from .schemes import Scheme
 from .steps import Steps
 
 
@@ -32,6 +32,11 @@ class Progress(NamedTuple):
     last: Iterate
 
 
+class Record(NamedTuple):
+    steps: Steps
+    output: Tensor
+
+
 def advance(
     scheme: Scheme, stage: Stage, state: State, moves: bool, previous: Problem | None
 ) -> tuple[State, Iterate]:
@@ -42,7 +47,7 @@ def advance(
     return state, iterate(stage.problem, scheme, stage.steps, state, first)
 
 
-def advance_briefly(
+def advance_state_only(
     scheme: Scheme, stage: Stage, state: State, moves: bool, previous: Problem | None, output: bool
 ) -> Iterate:
     """`advance`, with only the next state, and the last node if the `output` is needed."""
@@ -53,15 +58,15 @@ def advance_briefly(
 
 
 class CompiledIteration:
-    """`advance_briefly`, compiled.
+    """`advance_state_only`, compiled.
 
     Memory traffic sets its speed, so it returns little, and recomputes instead of saving.
     """
 
     def __init__(self, options: dict[str, Any]) -> None:
-        self.options, self.advance = options, torch.compile(advance_briefly, **options)
+        self.options, self.advance = options, torch.compile(advance_state_only, **options)
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[object]]:
         return CompiledIteration, (self.options,)
 
 
@@ -69,38 +74,42 @@ class Unroller(NamedTuple):
     """A run from x0, or from `state`.
 
     `stage_at(t, x)` gives iteration t's stage from the last output, or None to keep the last one.
-    `keep` picks what to collect from each iteration. All but the first and last iterations may be
-    `compiled`, and then give their output only if something `reads_outputs`.
+    With `keep`, it records each iteration's steps and output. All but the first and last
+    iterations may be `compiled`, and then give their output only if something `reads_outputs`.
     """
 
     scheme: Scheme
     stage_at: Callable[[int, Tensor], Stage | None]
     x0: Tensor
     state: State | None = None
-    keep: Callable[[Progress], Any] | None = None
+    keep: bool = False
     compiled: CompiledIteration | None = None
     reads_outputs: bool = True
 
-    def run(self, iterations: int, checkpointed: bool = False) -> tuple[Progress, list[Any]]:
+    def run(self, iterations: int, checkpointed: bool = False) -> tuple[Progress, list[Record]]:
         """With checkpoints it keeps about √K states, and recomputes the rest going backward."""
         if not checkpointed or in_func_transform():  # which forbids checkpoints
             return self._run_span(None, range(iterations), iterations)
         span, kept = math.ceil(math.sqrt(iterations)), []
-        progress: Any = None
+        progress: Progress | None = None
         for first in range(0, iterations, span):
             own = range(first, min(first + span, iterations))
             progress, more = checkpoint(
                 self._run_span, progress, own, iterations, use_reentrant=False
             )
             kept += more
+        assert progress is not None
         return progress, kept
 
-    def _run_span(self, progress: Any, span: range, iterations: int) -> tuple[Progress, list[Any]]:
+    def _run_span(
+        self, progress: Progress | None, span: range, iterations: int
+    ) -> tuple[Progress, list[Record]]:
         kept = []
         for t in span:
             progress = self._begin() if progress is None else self._follow(t, progress, iterations)
-            if self.keep is not None:
-                kept.append(self.keep(progress))
+            if self.keep:
+                kept.append(Record(progress.stage.steps, progress.last.nodes[-1]))
+        assert progress is not None
         return progress, kept
 
     def _begin(self) -> Progress:
@@ -128,7 +137,7 @@ def stages_of(problem: Problem, schedule: Sequence[Steps]) -> Callable[[int, Ten
     return lambda t, x: Stage(problem, schedule[t]) if t < len(schedule) else None
 
 
-def unroll(problem: Problem, scheme: Scheme, schedule: Sequence[Steps], x0: Tensor) -> Tensor:
+def run_schedule(problem: Problem, scheme: Scheme, schedule: Sequence[Steps], x0: Tensor) -> Tensor:
     """The output after one iteration for each entry of the schedule."""
     progress, _ = Unroller(scheme, stages_of(problem, schedule), x0).run(len(schedule))
     return progress.last.nodes[-1]

@@ -1,0 +1,1 @@
+"""What the rest of the package is built with: checks, tensors, modules, weights and files."""

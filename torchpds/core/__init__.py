@@ -1,0 +1,1 @@
+"""Problems, steps and Algorithm 1."""

@@ -1,0 +1,206 @@
+"""The owner of a layer's steps: its parameters, and the steps that they stand for."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .. import schemes
+from .._support.checks import Scalar
+from .._support.holder import Holder, fill, from_digits, register_value, to_digits
+from .._support.migration import StateDict, upgrade_state_dict
+from .._support.tensors import float64_device, in_float64
+from ..kernels import operators
+from ..kernels.autograd import eager_differentiable
+from ..schemes import Scheme
+from ..schemes.admissible import Edgewise
+from ..schemes.scheme import FINGERPRINTS
+from .driver import check_problem, check_scheme, check_start
+from .problem import Problem
+from .steps import MARGIN, Steps, check, from_fractions, is_sequence, shape_steps, unpack
+
+
+class _Default(float):
+    """A default value, which can be told from the same number given by a caller."""
+
+
+class Fractions(NamedTuple):
+    """Each step's share of its admissible range."""
+
+    alpha: float = _Default(0.3)
+    gamma: float = _Default(0.2)
+    relaxation: float = _Default(0.95)
+    eta: float = _Default(0.95)
+
+    def logits(self, composites: int) -> list[float]:
+        shares = [self.alpha, self.gamma, self.relaxation] + [self.eta] * composites
+        if not all(MARGIN < share < 1 - MARGIN for share in shares):
+            raise ValueError(f"Fractions must lie between {MARGIN} and {1 - MARGIN}: {shares}.")
+        return [math.log((share - MARGIN) / (1 - MARGIN - share)) for share in shares]
+
+
+USUAL = Fractions()
+
+
+class StepSchedule(Holder):
+    """Learned or fixed steps for `depth` iterations. Later iterations repeat the last steps.
+
+    Attributes:
+        raw: the logits of the fractions of α, γ, λ, η₁, η₂, …, in one row or one an iteration.
+        starting: the rows of logits that `reset_parameters` returns to.
+        fixed: the steps that a user gave in place of `raw`, or None.
+        fingerprint: identifies the scheme in a state dict.
+    """
+
+    fingerprint: Tensor
+
+    def __init__(
+        self, scheme: Scheme, depth: int, per_iteration: bool, steps: Steps | None, learn: bool
+    ) -> None:
+        super().__init__()
+        check_scheme(scheme)
+        self.scheme, self.depth, self.per_iteration = scheme, depth, per_iteration
+        self.fixed = None if steps is None else FixedSteps(steps)
+        self.register_buffer("fingerprint", torch.empty(fingerprint_of(scheme).shape))
+        self.starting = [USUAL.logits(scheme.composites)]
+        if steps is None:
+            shape = (depth if per_iteration else 1, 3 + scheme.composites)
+            self.raw = nn.Parameter(torch.empty(shape), requires_grad=learn)
+        self.reset_parameters()
+
+    def reset_parameters(
+        self,
+        alpha: float = USUAL.alpha,
+        gamma: float = USUAL.gamma,
+        relaxation: float = USUAL.relaxation,
+        eta: float = USUAL.eta,
+    ) -> None:
+        """Set every learned step to the given fraction of its range.
+
+        With no arguments, the steps return to where they started: a denoiser's own choice, or the
+        fractions that were last set while the layer was on the meta device.
+        """
+        given, logits = Fractions(alpha, gamma, relaxation, eta), self.starting
+        fill(self, "fingerprint", fingerprint_of(self.scheme))
+        if not all(isinstance(share, _Default) for share in given):
+            if self.fixed is not None:
+                raise ValueError("This layer has fixed steps; build another to change them.")
+            logits = [given.logits(self.scheme.composites)]
+            if self.fingerprint.is_meta:
+                self.starting = logits
+        if self.fixed is None:
+            fill(self, "raw", torch.tensor(logits, dtype=torch.float64, device="cpu"))
+
+    def start_from(self, rows: Sequence[Fractions]) -> None:
+        """Make these the starting fractions, one for all iterations or one for each."""
+        self.starting = [row.logits(self.scheme.composites) for row in rows]
+        self.reset_parameters()
+
+    def fractions(self) -> Tensor:
+        """The learned fractions of α, γ, λ, η₁, η₂, …: one row, or one for each iteration."""
+        if self.fixed is not None:
+            raise ValueError("This layer has fixed steps, and no fractions; call .steps instead.")
+        return _to_fractions(self.raw)
+
+    def schedule(
+        self, problem: Problem, x0: Tensor, scheme: Scheme, t: int | None = None
+    ) -> list[Steps]:
+        """Each distinct set of steps on this problem, in order; or only iteration t's."""
+        check_problem(problem, scheme)
+        check_start(x0)
+        lipschitz, norms = problem.constants(x0)
+        if self.fixed is not None:
+            steps = shape_steps(self.fixed.steps(), len(problem.composites), x0)
+            check(scheme, steps, lipschitz, norms, x0)
+            return [steps]
+        raw = self.raw if t is None else self.raw[min(t, self.raw.shape[0] - 1)][None]
+        fractions = _to_fractions(raw).to(float64_device(x0))[None]
+        return unpack(from_fractions(scheme, fractions, lipschitz[:, None], norms[:, None]), x0)
+
+    def kernel_steps(
+        self, like: Tensor, iterations: int, lipschitz: Tensor, norms: Tensor
+    ) -> Tensor:
+        """γ, λ and the ηₖ as the kernels take them: (rows of constants, iterations, 2 + r)."""
+        return _table(self.scheme, self.raw, lipschitz, norms, iterations).to(like)
+
+    def unit_kernel_steps(self, like: Tensor, iterations: int, norm: float, backend: str) -> Tensor:
+        """`kernel_steps` by a kernel of their own, where every ℓ is 1 and every ‖L‖ is `norm`."""
+        limits = self.scheme.limits
+        assert isinstance(limits, Edgewise)
+        if not operators.takes_as_it_is(self.raw, like):
+            ones = in_float64(1, like).expand(1, self.scheme.composites)
+            return self.kernel_steps(like, iterations, ones, norm * ones)
+        options = iterations, limits.complete, limits.kappa, norm, MARGIN, backend
+        return _unit_table(self.raw, *options)
+
+    def _load_from_state_dict(self, state_dict: StateDict, prefix: str, *args: Any) -> None:
+        upgrade_state_dict(self, state_dict, prefix)
+        saved = state_dict.get(prefix + "fingerprint")
+        if saved is not None and not saved.is_meta:
+            if int(from_digits(saved)) != self.scheme.fingerprint:
+                raise RuntimeError(
+                    f"These steps were saved with another scheme than {self.scheme}; build the "
+                    "module with the scheme (graph, agents and kappa) that they were learned on."
+                )
+            state_dict[prefix + "fingerprint"] = fingerprint_of(self.scheme).to(saved)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+class FixedSteps(Holder):
+    """Holds a user's steps where `.to()` and state dicts reach their tensors."""
+
+    gamma: Scalar
+    relaxation: Scalar
+    alpha: Scalar
+
+    def __init__(self, steps: Steps) -> None:
+        super().__init__()
+        if not isinstance(steps, Steps):
+            raise TypeError(f"steps must be Steps(gamma, eta, relaxation, alpha), not {steps!r}.")
+        values = steps._asdict()
+        self.etas = None
+        if is_sequence(steps.eta) and not isinstance(steps.eta, Tensor):
+            self.etas = len(steps.eta)
+            values |= {f"eta{k}": eta for k, eta in enumerate(values.pop("eta"))}
+        for name, value in values.items():
+            register_value(self, name, value)
+
+    def steps(self) -> Steps:
+        etas = [getattr(self, f"eta{k}") for k in range(self.etas or 0)]
+        return Steps(
+            self.gamma, self.eta if self.etas is None else etas, self.relaxation, self.alpha
+        )
+
+    def __repr__(self) -> str:
+        return repr(self.steps())
+
+
+def fingerprint_of(scheme: Scheme) -> Tensor:
+    return to_digits(torch.tensor(scheme.fingerprint, device="cpu"), FINGERPRINTS - 1)
+
+
+def _to_fractions(raw: Tensor) -> Tensor:
+    return in_float64(raw, raw).sigmoid() * (1 - 2 * MARGIN) + MARGIN
+
+
+def _table(scheme: Scheme, raw: Tensor, lipschitz: Tensor, norms: Tensor, count: int) -> Tensor:
+    fractions = _to_fractions(raw[:count]).to(norms.device)
+    steps = from_fractions(scheme, fractions, lipschitz[:, None], norms[:, None])
+    shape = (*steps.eta.shape[:2], 1)
+    table = torch.cat([steps.gamma.expand(shape), steps.relaxation.expand(shape), steps.eta], 2)
+    if (missing := count - int(table.shape[1])) > 0:
+        table = torch.cat([table, table[:, -1:].expand(-1, missing, -1)], 1)
+    return table
+
+
+def _unit_table_in_torch(
+    raw: Tensor, count: int, complete: bool, kappa: float, norm: float, *_: object
+) -> Tensor:
+    ones = raw.new_ones(1, raw.shape[1] - 3, dtype=torch.float64)
+    scheme = (schemes.complete if complete else schemes.sequential)(ones.shape[1] + 1, kappa)
+    return _table(scheme, raw, ones, norm * ones, count).to(raw)
+
+
+_unit_table = eager_differentiable(operators.steps, operators.steps_backward, _unit_table_in_torch)

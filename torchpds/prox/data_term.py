@@ -1,0 +1,45 @@
+"""What terms of the form Σ weight·loss(A x, target) share, as fields and as resolvents."""
+
+import torch
+from torch import Tensor
+
+from .._support.checks import Scalar, operand
+from .._support.holder import register_value
+from .._support.tensors import broadcastable, tensor
+from .._support.terms import Term
+from .._support.weights import Weight, WeightProperty
+from ..linear import Matrix
+from ..linear import base as linear
+
+
+class DataTerm(Term):
+    supports_complex = True
+    target: Scalar
+    weight = WeightProperty("strength")
+
+    def __init__(
+        self,
+        target: Scalar,
+        operator: linear.LinearLike | Tensor | None = None,
+        weight: Scalar | None = None,
+    ) -> None:
+        super().__init__()
+        register_value(self, "target", target, self.supports_complex)
+        operator = Matrix(operator) if isinstance(operator, Tensor) else operator
+        self.operator = None if operator is None else linear.operator(operator, "operator")
+        self.strength = None if weight is None else Weight(weight)
+
+    def parts(self) -> list[object]:
+        return [] if self.operator is None else [self.operator]
+
+
+def compared(term: DataTerm, x: Tensor) -> tuple[Tensor, Scalar, Scalar]:
+    """A x, and the target and the weight, checked against its shape."""
+    prediction = x if term.operator is None else operand(term.operator(x), "A x", term)
+    target = broadcastable(term.target, "target", prediction)
+    if term.strength is None:
+        return prediction, target, 1.0
+    weight = term.strength(prediction)
+    if isinstance(target, Tensor):  # under a weight of 0, a NaN is a missing value
+        target = torch.where((tensor(weight, x) == 0) & ~target.isfinite(), 0, target)
+    return prediction, target, weight
