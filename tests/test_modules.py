@@ -124,8 +124,6 @@ def test_second_derivatives_are_right(name):
         return torch.func.functional_call(module, dict(zip(names, values)), b).sin()
 
     inputs = (randn(1, *SHAPE).requires_grad_(), *values)
-    if name.endswith("checkpoint"):  # which would run again outside functional_call
-        run, inputs = module, inputs[:1]
     assert torch.autograd.gradgradcheck(run, inputs, fast_mode=True)
 
 

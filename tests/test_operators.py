@@ -96,6 +96,7 @@ def test_a_learned_weight_stays_nonnegative_and_can_grow(start):
     for value in (-1e4, -1.0, 1e4):
         raw.data.fill_(value)
         assert 0 <= resolvent.weight < np.inf
+        assert torch.autograd.grad(resolvent.weight, raw)[0].isfinite()
 
 
 @pytest.mark.parametrize("name", LINEAR)
@@ -210,3 +211,14 @@ def test_a_large_kernels_bound_is_exact_with_circular_borders(extent):
     basis = torch.eye(extent[0] * extent[1], dtype=torch.float64).reshape(-1, 1, *extent)
     true = np.linalg.norm(operator(basis).flatten(1).numpy(), 2)
     assert operator.norm(basis).item() == pytest.approx(true)
+
+
+@pytest.mark.parametrize("kind", [fields.LeastSquares, prox.LeastSquares])
+def test_a_nan_target_is_missing_only_under_a_weight_of_zero(kind):
+    term = kind(torch.full((2,), torch.nan), weight=torch.tensor([0.0, 1.0]))
+    assert term(torch.ones(1, 2)).isnan().tolist() == [[False, True]]
+
+
+def test_logistic_labels_of_minus_one_count_as_zero():
+    x, signed, binary = randn(3, 2), *(fields.Logistic(torch.tensor([v, 1.0])) for v in (-1, 0))
+    close([signed(x), signed.value(x)], [binary(x), binary.value(x)])

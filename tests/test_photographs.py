@@ -126,3 +126,9 @@ def test_reading_leaves_other_libraries_logging_alone(tmp_path, caplog):
     for name in ("tifffile", "imagecodecs"):
         logging.getLogger(name).warning("heard")
     assert caplog.messages == ["heard"] * 2
+
+
+def test_a_tiff_whose_zero_is_white_keeps_its_look(denoise):
+    tifffile.imwrite("in.tif", np.full((4, 5), 55, np.uint8), photometric="miniswhite")
+    denoise("in.tif", "out.png")
+    assert (np.asarray(Image.open("out.png")) == 200).all()

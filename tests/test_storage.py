@@ -45,3 +45,10 @@ def test_other_files_are_refused(tmp_path, contents, cause):
     torch.save(contents, tmp_path / "model.pt")
     with pytest.raises(ValueError, match=cause):
         pds.load(tmp_path / "model.pt")
+
+
+def test_a_changed_count_of_iterations_comes_back(tmp_path):
+    model = pds.FusedLassoDenoiser(iterations=3, per_iteration=True)
+    model.iterations = 7
+    pds.save(model, tmp_path / "model.pt")
+    assert pds.load(tmp_path / "model.pt").iterations == 7

@@ -5,6 +5,7 @@ import pickle
 import pytest
 import torch
 from problems import close, lasso_problem, rand, randn, relative_error
+from scipy.optimize import linprog
 from solver_suite import SUITE
 
 import torchpds as pds
@@ -145,3 +146,42 @@ def test_the_backward_pass_follows_tol_and_max_iterations():
     assert backward_iterations(tol=1e-2) < backward_iterations(tol=1e-10)
     with pytest.warns(pds.ConvergenceWarning):
         assert backward_iterations(max_iterations=7) <= 10
+
+
+@pytest.mark.filterwarnings("ignore::torchpds.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_linear_programs_get_the_verdicts_of_highs(seed):
+    torch.manual_seed(seed)
+    A, cost, bound = randn(8, 12, 7), randn(8, 7) * 10 ** randn(8, 1), rand(8, 12)
+    problem = pds.Problem([prox.Linear(cost)], [(prox.Box(upper=bound), linear.Matrix(A))])
+    codes = [linprog(*program, bounds=(None, None)).status for program in zip(cost, A, bound)]
+    expected = tuple({0: "converged", 3: "unbounded"}[code] for code in codes)
+    assert pds.solve(problem, 0 * cost, max_iterations=3000).status == expected
+    assert len(set(expected)) == 2
+
+
+@pytest.mark.parametrize("kind", [fields.LeastSquares, prox.LeastSquares])
+def test_an_unbounded_quadratic_program_is_named(kind):
+    A, cost = randn(4, 10), prox.Linear(-rand(10))
+    data = kind(randn(1, 4), A - A.mean(1, keepdim=True))  # which is flat along (1, 1, …)
+    terms = ([cost], [], [data]) if kind is fields.LeastSquares else ([cost, data], [], [])
+    problem = pds.Problem([*terms[0], prox.Nonnegative()], *terms[1:])
+    with pytest.warns(pds.ConvergenceWarning, match="unbounded"):
+        assert pds.solve(problem, 0 * A[:1]).iterations < 500
+
+
+@pytest.mark.parametrize("fence", [prox.SquaredL2(1e-7), prox.Box(-1e7, 1e7)], ids=str)
+def test_a_slope_that_ends_far_away_is_not_unbounded(fence):
+    close(pds.solve(pds.Problem([prox.Linear(-1.0), fence]), 0 * ONES).x, 1e7 * ONES, 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::torchpds.ConvergenceWarning")
+@pytest.mark.parametrize("casts", [False, True])
+@pytest.mark.parametrize("decades", [1, 3, 4])
+def test_float32_does_not_feign_convergence(decades, casts):
+    left, right, x = *(torch.linalg.qr(torch.randn(n, 20)).Q for n in (30, 20)), torch.randn(1, 20)
+    A = left * torch.logspace(0, -decades, 20) @ right
+    field = fields.Field(lambda v: ((v.float() if casts else v) @ A.T - x @ A.T) @ A, 1.001, True)
+    solution = pds.solve(pds.Problem(fields=[field]), 0 * x, tol=1e-4, max_iterations=1500)
+    assert relative_error(solution.x, x) < 1e-3 or (decades > 1 and not solution.converged)
+    assert bool(solution.converged) == (solution.status == ("converged",))

@@ -10,7 +10,7 @@ import torch
 from .. import layer
 from ..core.schedule import FixedSteps
 from ..core.steps import Steps
-from ..prox import affine, sets
+from ..prox import affine, matrices, nuclear, sets
 from ..solving import solution
 
 PACKAGE = sys.modules["torchpds"]
@@ -48,6 +48,7 @@ class _Diagnosed:
 for _old in MOVED:
     vars(PACKAGE)[_old] = sys.modules[f"torchpds.{_old}"] = _Moved(f"torchpds.{_old}")
 vars(sets)["Affine"] = affine.Affine
+vars(matrices)["Nuclear"] = nuclear.Nuclear
 vars(layer)["_FixedSteps"] = FixedSteps
 vars(solution)["Diagnosed"] = _Diagnosed
 torch.serialization.add_safe_globals([(Steps, "torchpds.steps.Steps")])

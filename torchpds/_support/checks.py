@@ -26,15 +26,20 @@ class ConvergenceWarning(RuntimeWarning):
     """A result, or its gradient, is not as accurate as was asked for."""
 
 
-def require(holds: Tensor, message: str, detail: Callable[[], str] | None = None) -> None:
-    """Raise ValueError unless `holds` is true everywhere. `detail` may read tensor values."""
+def require(
+    holds: Tensor,
+    message: str,
+    detail: Callable[[], str] | None = None,
+    error: type[Exception] = ValueError,
+) -> None:
+    """Raise unless `holds` is true everywhere. `detail` may read tensor values."""
     if torch.compiler.is_compiling() or capturing(holds):
         if not in_func_transform() and not exporting_to_onnx():
             assert_on_device(holds.all(), message)
         return
     plain = unwrapped(holds)
     if has_values(plain) and not plain.all():
-        raise ValueError(f"{message} {detail()}" if detail and plain is holds else message)
+        raise error(f"{message} {detail()}" if detail and plain is holds else message)
 
 
 def floating(x: object, name: str, allow_complex: bool = False, user: object = None) -> Tensor:

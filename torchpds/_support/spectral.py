@@ -8,23 +8,24 @@ import math
 import torch
 from torch import Tensor
 
-from .checks import exporting_to_onnx
+from .checks import exporting_to_onnx, transformed
+from .tensors import squared
 
 SQUARINGS = 32
 
 
 def largest_eigenvalue(matrix: Tensor) -> Tensor:
-    """Of real, positive semidefinite matrices, with a last axis of size 1.
+    """Of positive semidefinite matrices, with a last axis of size 1.
 
     It is expanded to second order, as eigh's own second derivative is NaN at repeated values.
     """
     if exporting_to_onnx():
         return _by_squaring(matrix)
-    values, vectors = torch.linalg.eigh(matrix.detach().nan_to_num(0, 0, 0))
-    change = (vectors.mT @ (matrix - matrix.detach()) @ vectors[..., -1:]).squeeze(-1)
+    values, vectors = torch.linalg.eigh(torch.where(matrix.isfinite(), matrix.detach(), 0))
+    change = (vectors.mH @ (matrix - matrix.detach()) @ vectors[..., -1:]).squeeze(-1)
     top = values[..., -1:]
     gaps = torch.where(top - values > 1e-9 * top, top - values, torch.inf)
-    return top + change[..., -1:] + (change.square() / gaps).sum(-1, keepdim=True)
+    return top + change[..., -1:].real + (squared(change) / gaps).sum(-1, keepdim=True)
 
 
 def spectral_norm(matrix: Tensor) -> Tensor:
@@ -33,7 +34,13 @@ def spectral_norm(matrix: Tensor) -> Tensor:
         tall = matrix if matrix.shape[-2] >= matrix.shape[-1] else matrix.mT
         return _by_squaring(tall.mT @ tall)[..., 0].sqrt()
     finite = matrix.isfinite()
-    norm = torch.linalg.svdvals(torch.where(finite, matrix, 0))[..., 0]
+    matrix = torch.where(finite, matrix, 0)
+    norm = torch.linalg.svdvals(matrix.detach())[..., 0]
+    if transformed() or (matrix.requires_grad and torch.is_grad_enabled()):
+        tall = matrix if matrix.shape[-2] >= matrix.shape[-1] else matrix.mH
+        tall = tall / (norm + (norm == 0))[..., None, None]
+        ratio = (largest_eigenvalue(tall.mH @ tall)[..., 0] + (norm == 0)).sqrt()
+        norm = norm + norm * (ratio - ratio.detach())
     return torch.where(finite.flatten(-2).all(-1), norm, math.nan)
 
 

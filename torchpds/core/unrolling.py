@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from .._support.torch_internals import in_func_transform
 from ..schemes import Scheme
+from .checkpoints import Checkpointer
 from .driver import check_successor, initial_state
 from .iteration import Iterate, State, iterate, relocate
 from .problem import Problem
@@ -92,11 +92,10 @@ class Unroller(NamedTuple):
             return self._run_span(None, range(iterations), iterations)
         span, kept = math.ceil(math.sqrt(iterations)), []
         progress: Progress | None = None
+        checkpoint = Checkpointer(self.stage_at)
         for first in range(0, iterations, span):
             own = range(first, min(first + span, iterations))
-            progress, more = checkpoint(
-                self._run_span, progress, own, iterations, use_reentrant=False
-            )
+            progress, more = checkpoint(self._run_span, _state_of, progress, own, iterations)
             kept += more
         assert progress is not None
         return progress, kept
@@ -130,6 +129,11 @@ class Unroller(NamedTuple):
         if self.compiled is None or t == iterations - 1:
             return Progress(stage, *advance(*arguments))
         return Progress(stage, state, self.compiled.advance(*arguments, self.reads_outputs))
+
+
+def _state_of(result: tuple[Progress, list[Record]]) -> list[Tensor]:
+    state = result[0].last.state
+    return [*state.z, *state.w]
 
 
 def stages_of(problem: Problem, schedule: Sequence[Steps]) -> Callable[[int, Tensor], Stage | None]:

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from .. import fields, linear, prox, schemes
 from .._support.checks import Scalar
-from .._support.tensors import tensor
+from .._support.tensors import per_sample, tensor
 from ..core.problem import Problem
 from ..core.steps import StepTable, unpack
 from ..core.unrolling import run_schedule
 from ..kernels import operators
 from ..kernels.autograd import differentiable
+from ..linear.base import largest
 from ..prox.chain import fused_lasso
 
 FILL_RADII = (1, 2, 4, 8, 16)
@@ -50,8 +51,13 @@ class Pictures(NamedTuple):
         return Problem([], [(penalty, linear.Gradient(self.axes))], [data])
 
     def lines(self, backend: str) -> Problem:
-        """A resolvent for each axis."""
-        return Problem([_Lines(self, axis, backend) for axis in range(-self.axes, 0)])
+        """A resolvent for each axis, in units where each sample's largest data weight is 1."""
+        pictures = self
+        if self.data_weight is not None:
+            unit = per_sample(tensor(largest(self.data_weight, self.image), self.image), self.image)
+            unit = unit + (unit == 0)
+            pictures = self._replace(data_weight=self.data_weight / unit, weight=self.weight / unit)
+        return Problem([_Lines(pictures, axis, backend) for axis in range(-self.axes, 0)])
 
 
 def _blurred(x: Tensor, axis: int, radius: int) -> Tensor:

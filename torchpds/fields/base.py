@@ -8,6 +8,7 @@ from .._support.checks import Scalar, operand
 from .._support.tensors import keeping_dtype
 from .._support.terms import Term
 from ..linear.base import LinearLike
+from ..prox.base import ResolventLike
 
 
 class FieldLike(Protocol):
@@ -24,11 +25,11 @@ class Monotone(Term):
     """A monotone, Lipschitz map C. A subclass writes `evaluate` and `lipschitz`.
 
     It sets `cocoercive = True` if ⟨Cx − Cy, x − y⟩ ≥ ‖Cx − Cy‖²/ℓ, as holds for the gradient of a
-    convex function, and may write `hessian_factor`.
+    convex function, and may write `hessian_factor` and `as_composite`.
     """
 
     cocoercive = False
-    shortcuts = (*Term.shortcuts, "hessian_factor")
+    shortcuts = (*Term.shortcuts, "hessian_factor", "as_composite")
 
     def forward(self, x: Tensor) -> Tensor:
         """C x."""
@@ -43,4 +44,8 @@ class Monotone(Term):
 
     def hessian_factor(self, x: Tensor) -> LinearLike | None:
         """For a convex gradient, an F with F*F ⪰ every Hessian. It lets `solve` rescale x."""
+        return None
+
+    def as_composite(self) -> tuple[ResolventLike, LinearLike] | None:
+        """The pair (B, L) with C = L*BL, if B has a resolvent. Such a pair sets no limit on γ."""
         return None

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor, nn
 
+from .. import prox
 from .._support.checks import Scalar, operand, require
 from .._support.tensors import rows, squared, tensor, widened
 from .._support.weights import Weight, WeightProperty
 from ..linear import base as linear
-from ..prox.data_term import DataTerm, compared
-from ..prox.elementwise import shrink
+from ..prox.data_term import DataTerm, compared, without_missing
+from ..prox.elementwise import clip_magnitude, huber
 from .base import Monotone
 
 
@@ -49,8 +50,15 @@ class _Loss(DataTerm, Monotone):
         raise NotImplementedError
 
 
+def _operator(loss: _Loss) -> linear.LinearLike:
+    return linear.Identity() if loss.operator is None else loss.operator
+
+
 class LeastSquares(_Loss):
     """The gradient of ½ Σ weight·(A x − target)², with ℓ = max(weight)·‖A‖²."""
+
+    def as_composite(self) -> tuple[prox.Prox, linear.LinearLike]:
+        return prox.LeastSquares(self.target, None, self.weight), _operator(self)
 
     def _loss(self, prediction: Tensor, target: Scalar) -> Tensor:
         return squared(prediction - target) / 2
@@ -74,16 +82,16 @@ class Huber(_Loss):
         super().__init__(target, operator, weight)
         self.held_delta = Weight(delta, "delta")
 
+    def as_composite(self) -> tuple[prox.Prox, linear.LinearLike]:
+        weight = 1.0 if self.strength is None else self.weight
+        loss = prox.Shift(prox.Huber(weight, self.delta), without_missing(self.target, weight))
+        return loss, _operator(self)
+
     def _loss(self, prediction: Tensor, target: Scalar) -> Tensor:
-        error = prediction - target
-        return (squared(error) - squared(shrink(error, self.held_delta(error)))) / 2
+        return huber(prediction - target, self.held_delta(prediction))
 
     def _slope(self, prediction: Tensor, target: Scalar) -> Tensor:
-        error = prediction - target
-        delta = self.held_delta(error)
-        if error.is_complex():
-            return error - shrink(error, delta)
-        return torch.where(error.abs() >= delta, delta * error.sign(), error)
+        return clip_magnitude(prediction - target, self.held_delta(prediction))
 
 
 class Logistic(_Loss):

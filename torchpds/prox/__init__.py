@@ -7,8 +7,9 @@ from .chain import FusedLasso, TotalVariation
 from .elementwise import L1, ElasticNet, Hinge, Huber, Linear, SquaredL2
 from .least_squares import LeastSquares
 from .likelihoods import Pinball, Poisson
-from .matrices import MonotoneLinear, Nuclear
+from .matrices import MonotoneLinear
 from .norms import L21, L2Norm
+from .nuclear import Nuclear
 from .sets import Box, HalfSpace, L1Ball, L2Ball, LinfBall, Nonnegative, Simplex
 from .spline import Spline
 

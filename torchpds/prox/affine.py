@@ -11,11 +11,10 @@ from .._support.tensors import (
     in_float64,
     matched,
     real_dtype,
-    root,
-    squared,
     widened,
 )
 from ..linear.matrices import multiply
+from .lengths import length
 from .sets import ConvexSet
 
 
@@ -92,5 +91,5 @@ class Affine(ConvexSet):
 
 
 def _row_lengths(matrix: Tensor) -> Tensor:
-    lengths = root(squared(matrix).sum(-1, keepdim=True))
+    lengths = length(matrix, [-1])
     return lengths + (lengths == 0)

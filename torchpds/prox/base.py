@@ -9,6 +9,7 @@ from .._support.checks import Scalar, nonnegative, operand, real
 from .._support.tensors import broadcastable, keeping_dtype, rows
 from .._support.terms import Term
 from .._support.weights import Weight, WeightProperty
+from ..linear.base import LinearLike
 
 
 class ResolventLike(Protocol):
@@ -26,6 +27,7 @@ class Prox(Term):
     """
 
     separable = False
+    shortcuts = (*Term.shortcuts, "as_composite")
 
     def forward(self, v: Tensor, step: Scalar = 1.0) -> Tensor:
         """The resolvent at v. `step` is a number, or a tensor that broadcasts against v."""
@@ -43,6 +45,10 @@ class Prox(Term):
         raise NotImplementedError(
             f"{type(self).__name__} has no value; compute your objective from its own terms."
         )
+
+    def as_composite(self) -> tuple[ResolventLike, LinearLike] | None:
+        """The pair (B, L) with A = L*BL, if B's resolvent is much cheaper than this one."""
+        return None
 
     def _checked(self, v: Tensor, step: Scalar) -> Tensor:
         # A tensor's sign is not read, since that would stall a GPU at every iteration.

@@ -1,5 +1,6 @@
 """Resolvents built from other resolvents."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -62,7 +63,8 @@ class Scale(Weighted, _Wrapper):
 
     def penalty(self, x: Tensor) -> Tensor:
         value = self.inner.value(x).reshape(-1, *[1] * (x.ndim - 1))
-        return self.strength(value) * value
+        outside = value == math.inf  # which a weight of 0 does not forgive
+        return torch.where(outside, value, self.strength(value) * value.masked_fill(outside, 0))
 
 
 class Conjugate(_Wrapper):

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._support.checks import Scalar, operand
 from .._support.holder import register_value
-from .._support.tensors import broadcastable, tensor
+from .._support.tensors import broadcastable
 from .._support.terms import Term
 from .._support.weights import Weight, WeightProperty
 from ..linear import Matrix
@@ -40,6 +40,11 @@ def compared(term: DataTerm, x: Tensor) -> tuple[Tensor, Scalar, Scalar]:
     if term.strength is None:
         return prediction, target, 1.0
     weight = term.strength(prediction)
-    if isinstance(target, Tensor):  # under a weight of 0, a NaN is a missing value
-        target = torch.where((tensor(weight, x) == 0) & ~target.isfinite(), 0, target)
-    return prediction, target, weight
+    return prediction, without_missing(target, weight), weight
+
+
+def without_missing(target: Scalar, weight: Scalar) -> Scalar:
+    """Under a weight of 0, a NaN is a missing value, and is replaced by 0."""
+    if not isinstance(target, Tensor) or (not isinstance(weight, Tensor) and weight > 0):
+        return target
+    return torch.where(~target.isfinite() & (weight == 0), 0, target)

@@ -8,12 +8,13 @@ from .._support.holder import register_value
 from .._support.tensors import broadcastable, squared, tensor
 from .._support.weights import Weight, WeightProperty
 from .base import Prox, Weighted
+from .lengths import clip_length, length, shrink_length
 
 
 def shrink(v: Tensor, threshold: Scalar) -> Tensor:
     """Soft thresholding. A kink counts as outside, so a threshold of 0 has derivative 1 in v."""
     if v.is_complex():
-        return shrink_length(v, v.abs(), threshold)
+        return shrink_length(v, threshold, ())
     fixed, threshold = v.detach(), tensor(threshold, v)
     # A mask of floats is several times faster than one of bools, but vmap has no rule for it.
     compare = Tensor.ge if transformed() or tracing() else Tensor.ge_
@@ -21,9 +22,20 @@ def shrink(v: Tensor, threshold: Scalar) -> Tensor:
     return torch.addcmul(v, threshold, fixed.sign().neg_()) * outside
 
 
-def shrink_length(v: Tensor, length: Tensor, threshold: Scalar) -> Tensor:
-    """v, made shorter by the threshold, given its length."""
-    return v * torch.where(length < threshold, 0, 1 - threshold / (length + (length == 0)))
+def magnitude(x: Tensor) -> Tensor:
+    return length(x, ()) if x.is_complex() else x.abs()
+
+
+def clip_magnitude(x: Tensor, limit: Scalar) -> Tensor:
+    """x, with its magnitude at most the limit. That is the slope of Huber's function."""
+    if x.is_complex():
+        return clip_length(x, limit, ())
+    return torch.where(x.abs() >= limit, limit * x.sign(), x)
+
+
+def huber(x: Tensor, delta: Scalar) -> Tensor:
+    slope = clip_magnitude(x, delta)
+    return (slope.conj() * (x - slope / 2)).real
 
 
 class L1(Weighted):
@@ -35,7 +47,7 @@ class L1(Weighted):
         return shrink(v, step * self.strength(v))
 
     def penalty(self, x: Tensor) -> Tensor:
-        return self.strength(x) * x.abs()
+        return self.strength(x) * magnitude(x)
 
 
 class SquaredL2(Weighted):
@@ -64,7 +76,7 @@ class ElasticNet(Prox):
         return shrink(v, step * self.held_l1(v)) / (1 + step * self.held_l2(v))
 
     def penalty(self, x: Tensor) -> Tensor:
-        return self.held_l1(x) * x.abs() + self.held_l2(x) * squared(x) / 2
+        return self.held_l1(x) * magnitude(x) + self.held_l2(x) * squared(x) / 2
 
 
 class Huber(Weighted):
@@ -79,11 +91,12 @@ class Huber(Weighted):
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         scale = step * self.strength(v)
-        inner = v / (1 + scale)
-        return inner + scale * shrink(inner, self.held_delta(v))
+        inner, delta = v / (1 + scale), self.held_delta(v)
+        linear = inner.detach().abs() >= delta
+        return torch.where(linear, v - scale * clip_magnitude(inner, delta), inner)
 
     def penalty(self, x: Tensor) -> Tensor:
-        return self.strength(x) * (squared(x) - squared(shrink(x, self.held_delta(x)))) / 2
+        return self.strength(x) * huber(x, self.held_delta(x))
 
 
 class Hinge(Weighted):

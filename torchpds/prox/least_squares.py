@@ -1,14 +1,13 @@
 """Least squares as a resolvent."""
 
-import functools
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._support.checks import ConvergenceWarning, Scalar, refuse_onnx, refuse_tracing, transformed
+from .._support.recording import Map, recorded_pullback
 from .._support.reuse import Reused
 from .._support.tensors import broadcastable, matched, real_dtype, root, squared, tensor
 from .._support.torch_internals import has_values
@@ -17,7 +16,6 @@ from ..linear.base import LinearLike, adjoint_at, is_entrywise, promoted
 from .base import Prox, total
 from .data_term import DataTerm, compared
 
-Map = Callable[[Tensor], Tensor]
 MOST_ITERATIONS = 5000  # of conjugate gradients
 
 
@@ -52,6 +50,11 @@ class LeastSquares(DataTerm, Prox):
     def separable(self) -> bool:  # type: ignore[override]
         return is_entrywise(self.operator)
 
+    def as_composite(self) -> tuple[Prox, LinearLike] | None:
+        if self.operator is None:
+            return None
+        return LeastSquares(self.target, None, self.weight), self.operator
+
     def penalty(self, x: Tensor) -> Tensor:
         prediction, target, weight = compared(self, x)
         return weight * squared(prediction - target) / 2
@@ -72,13 +75,17 @@ class LeastSquares(DataTerm, Prox):
             move, inverse = self._by_factors(matrix, v, target - prediction, weight, step)
         else:
             refuse_tracing("LeastSquares with this operator", "use fields.LeastSquares")
-            inverse = _inverse(lambda x: x + step * adjoint_at(A, weight * A(x), v))
-            move = inverse(shortfall(v).detach())
+            system = _System(lambda x: x + step * adjoint_at(A, weight * A(x), v))
+            with torch.no_grad():
+                move = system.solve(shortfall(v).detach())
+            inverse = system.inverse
         x = (v + move).detach()
         if torch.is_grad_enabled() or transformed():
             # Newton steps of length zero: each makes one more order of derivatives exact.
             for _ in range(2):
                 remainder = shortfall(x)
+                if not remainder.requires_grad and not transformed():
+                    break
                 x = x + inverse(remainder - remainder.detach())
         return x
 
@@ -108,29 +115,42 @@ def _times(x: Tensor, matrix: Tensor) -> Tensor:
     return x @ matrix if matrix.ndim == 2 else (x.unsqueeze(-2) @ matrix).squeeze(-2)
 
 
-def _inverse(system: Map) -> Map:
-    solver = functools.partial(_conjugate_gradients, system)
-    return lambda right: _SelfAdjoint.apply(right, solver)
+class _System:
+    """A constant, self-adjoint, positive definite map."""
+
+    def __init__(self, apply: Map) -> None:
+        self.apply, self.recorded = apply, False
+
+    def record(self, like: Tensor) -> None:
+        """Fix the map as it is now, for the backward pass. It is its own transpose."""
+        if not self.recorded:
+            self.apply, self.recorded = recorded_pullback(self.apply, like), True
+
+    def solve(self, right: Tensor) -> Tensor:
+        return _conjugate_gradients(self.apply, right)
+
+    def inverse(self, right: Tensor) -> Tensor:
+        """`solve`, with derivatives."""
+        return _Inverse.apply(right, self)
 
 
-class _SelfAdjoint(torch.autograd.Function):
-    """Applies a constant, self-adjoint linear map, which is thus its own derivative."""
+class _Inverse(torch.autograd.Function):
+    @staticmethod
+    def forward(right: Tensor, system: _System) -> Tensor:
+        system.record(right)
+        return system.solve(right)
 
     @staticmethod
-    def forward(x: Tensor, function: Map) -> Tensor:
-        return function(x)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Map], output: Tensor) -> None:
-        ctx.function = inputs[1]
+    def setup_context(ctx: Any, inputs: tuple[Tensor, _System], output: Tensor) -> None:
+        ctx.system = inputs[1]
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return _SelfAdjoint.apply(gradient, ctx.function), None
+        return ctx.system.inverse(gradient), None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
-        return _SelfAdjoint.apply(tangent, ctx.function)
+        return ctx.system.inverse(tangent)
 
 
 def _conjugate_gradients(system: Map, right: Tensor) -> Tensor:

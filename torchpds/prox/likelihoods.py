@@ -9,6 +9,7 @@ from .._support.checks import Scalar, nonnegative, one_of, require
 from .._support.holder import register_value
 from .._support.tensors import broadcastable, root, tensor
 from .base import Weighted
+from .lengths import level
 
 
 class Pinball(Weighted):
@@ -80,15 +81,18 @@ class Poisson(Weighted):
             return _solve_exponential(reach, v + pull)
         # The positive root of x² − ux − pull, in whichever form does not cancel.
         u = v - reach
-        larger = (u.abs() + root(u.square() + 4 * pull)) / 2
-        return torch.where(u < 0, pull / (larger + (larger == 0)), larger)
+        unit = level(u, (), pull.detach().sqrt())
+        u, pull = u * unit, pull * unit
+        larger = (u.abs() + root(u.square() + 4 * (pull * unit))) / 2
+        return torch.where(u < 0, pull / (larger + (larger == 0)), larger / unit)
 
     def penalty(self, x: Tensor) -> Tensor:
-        counts = broadcastable(self.counts, "counts", x)
+        counts, weight = broadcastable(self.counts, "counts", x), tensor(self.strength(x), x)
         if self.link == "log":
-            return self.strength(x) * (x.exp() - counts * x)
-        logarithm = torch.where((x <= 0) & (counts == 0), 1, x.relu()).log()
-        return torch.where(x < 0, math.inf, self.strength(x) * (x - counts * logarithm))
+            x = torch.where((weight == 0) & x.exp().isinf(), 0, x)
+            return weight * (x.exp() - counts * x)
+        logarithm = torch.where((x <= 0) & (weight * counts == 0), 1, x.relu()).log()
+        return torch.where(x < 0, math.inf, weight * (x - counts * logarithm))
 
     def extra_repr(self) -> str:
         return f"link={self.link!r}"
@@ -97,8 +101,8 @@ class Poisson(Weighted):
 def _solve_exponential(a: Tensor, b: Tensor) -> Tensor:
     """The x with x + a·exp(x) = b, by Newton's method from above, where it cannot overshoot."""
     shift = a.detach().log()
-    level = b.detach() + shift
-    x = torch.where(level > 1, level.clamp_min(1).log() - shift, b.detach())
+    height = b.detach() + shift
+    x = torch.where(height > 1, height.clamp_min(1).log() - shift, b.detach())
     ceiling = math.log(torch.finfo(b.dtype).max) - 5  # which x passes only where a is 0
     for _ in range(7):
         growth = a * x.clamp_max(ceiling).exp()

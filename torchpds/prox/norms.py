@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .._support.checks import Scalar
-from .._support.tensors import broadcastable, root, squared
-from .base import Weighted, total
-from .elementwise import shrink_length
+from .._support.tensors import broadcastable
+from .base import Weighted
+from .lengths import group_shape, length, sample_axes, shrink_length
 
 
 class L2Norm(Weighted):
@@ -15,17 +15,18 @@ class L2Norm(Weighted):
 
     supports_complex = keeps_precision = True
 
-    def _squares(self, x: Tensor) -> Tensor:
-        return total(squared(x))
+    def _group_axes(self, x: Tensor) -> tuple[int, ...]:
+        return sample_axes(x)
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        norm = root(self._squares(v))
-        threshold = broadcastable(step, "step", norm) * self.strength(norm)
-        return shrink_length(v, norm, threshold)
+        dims = self._group_axes(v)
+        shape = group_shape(v, dims)
+        threshold = broadcastable(step, "step", v, shape) * self.strength(v, shape)
+        return shrink_length(v, threshold, dims)
 
     def penalty(self, x: Tensor) -> Tensor:
-        norm = root(self._squares(x))
-        return self.strength(norm) * norm
+        lengths = length(x, self._group_axes(x))
+        return self.strength(lengths) * lengths
 
 
 class L21(L2Norm):
@@ -40,12 +41,12 @@ class L21(L2Norm):
         super().__init__(weight, learn)
         self.dim = (dim,) if isinstance(dim, int) else tuple(dim)
 
-    def _squares(self, x: Tensor) -> Tensor:
+    def _group_axes(self, x: Tensor) -> tuple[int, ...]:
         if not self.dim or not all(0 < abs(axis) < x.ndim for axis in self.dim):
             raise ValueError(
                 f"dim={self.dim} must name axes of shape {tuple(x.shape)} other than the batch's."
             )
-        return squared(x).sum(self.dim, keepdim=True)
+        return self.dim
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}"

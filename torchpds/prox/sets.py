@@ -3,22 +3,28 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._support.checks import Scalar, floating, require
 from .._support.holder import register_value
-from .._support.tensors import broadcastable, root, rows, squared, tensor
+from .._support.tensors import broadcastable, per_sample, rows, tensor
 from .._support.weights import Weight, WeightProperty
 from .base import Prox, total
-from .elementwise import shrink
+from .elementwise import magnitude
+from .lengths import clip_length, direction, group_shape, level, sample_axes
 
 
 class ConvexSet(Prox):
     """A subclass writes the projection, as `resolve`."""
 
     def penalty(self, x: Tensor) -> Tensor:
-        distance = rows(self.resolve(x, 1.0) - x).norm(dim=1)
-        slack = math.sqrt(torch.finfo(x.dtype).eps) * (1 + rows(x).norm(dim=1))
+        # Each entry may miss by what rounding explains, which is less if entries do not interact.
+        nearest, eps = self.resolve(x, 1.0), torch.finfo(x.dtype).eps
+        distance, size = rows(nearest - x).abs(), rows(nearest).abs()
+        if self.separable:
+            slack = math.sqrt(eps) * size + 4 * (eps * size).mean(1, keepdim=True)
+        else:
+            slack = math.sqrt(eps) * nn.functional.pad(size, (0, 1)).amax(1, keepdim=True)
         return torch.where(distance > slack, math.inf, 0 * distance)
 
 
@@ -67,7 +73,7 @@ class LinfBall(_Sized):
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         radius = self.held_radius(v)
-        return v - shrink(v, radius) if v.is_complex() else _clip(v, -radius, radius)
+        return clip_length(v, radius, ()) if v.is_complex() else _clip(v, -radius, radius)
 
 
 class L2Ball(_Sized):
@@ -76,18 +82,16 @@ class L2Ball(_Sized):
     supports_complex = keeps_precision = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        norm = root(total(squared(v)))
-        radius = self.held_radius(norm)
-        return v * torch.where(norm < radius, 1, radius / (norm + (norm == 0)))
+        return clip_length(v, _radius(self, v), sample_axes(v))
 
 
 class Simplex(_Sized):
-    """The set x ≥ 0 with Σx = radius."""
+    """The set x ≥ 0 with Σx = radius. An entry of −inf, such as a masked logit, gets 0."""
 
     keeps_precision = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        return _onto_simplex(v, self.held_radius(total(v)))
+        return _onto_simplex(v, _radius(self, v))
 
 
 class L1Ball(_Sized):
@@ -96,9 +100,14 @@ class L1Ball(_Sized):
     supports_complex = keeps_precision = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        norm = total(v.abs())
-        radius = self.held_radius(norm)
-        return torch.where(norm < radius, v, v.sgn() * _onto_simplex(v.abs(), radius))
+        radius = _radius(self, v)
+        if not v.is_complex():
+            inside = total(v.abs()) < radius
+            return torch.where(inside, v, v.sign() * _onto_simplex(v.abs(), radius))
+        sizes = magnitude(v)
+        kept = _onto_simplex(sizes, radius)
+        inside = total(sizes) < radius
+        return torch.where(inside, v, kept * direction(v * ((kept > 0) & ~inside), ()))
 
 
 class HalfSpace(ConvexSet):
@@ -115,9 +124,15 @@ class HalfSpace(ConvexSet):
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         normal = tensor(broadcastable(self.normal, "normal", v), v).expand_as(v)
+        unit = level(normal, sample_axes(v))
+        normal = unit * normal
         product, squares = total(normal * v), total(normal.square())
-        excess = (product - broadcastable(self.offset, "offset", product)).relu()
+        excess = (product - unit * broadcastable(self.offset, "offset", product)).relu()
         return v - excess / (squares + (squares == 0)) * normal
+
+
+def _radius(ball: _Sized, v: Tensor) -> Scalar:
+    return ball.held_radius(v, group_shape(v, sample_axes(v)))
 
 
 def _clip(v: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
@@ -127,11 +142,16 @@ def _clip(v: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
 
 
 def _onto_simplex(v: Tensor, radius: Scalar) -> Tensor:
+    # A shift changes nothing, and only entries within the radius of the largest can count.
+    limit, radius = torch.finfo(v.dtype).max, tensor(radius, v)
+    v = v.clamp(-limit, limit)
+    below = v - per_sample(rows(v.detach()).amax(1), v)
+    reach = radius.detach().reshape(-1, 1)
+    ordered = rows(below.detach()).sort(descending=True).values.maximum(-reach)
     # Sorting finds the support; the level is then recomputed from it, so ties share gradients.
-    ordered = rows(v.detach()).sort(descending=True).values
     ranks = torch.arange(1, ordered.shape[1] + 1, device=v.device)
-    levels = (ordered.cumsum(1) - tensor(radius, v).detach().reshape(-1, 1)) / ranks
-    level = levels.amax(1).minimum(ordered[:, 0]).reshape(-1, *[1] * (v.ndim - 1))
-    support = (v >= level).to(v.dtype)
-    projected = support * (v - (total(support * v) - radius) / total(support))
+    cut = per_sample(((ordered.cumsum(1) - reach) / ranks).amax(1).clamp_max(0), v)
+    support = (below >= cut).to(v.dtype)
+    below = torch.where(below < cut, 0, below)
+    projected = support * (below - (total(below) - radius) / total(support))
     return projected - projected.detach().clamp_max(0)

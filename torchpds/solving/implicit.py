@@ -1,15 +1,14 @@
 """Gradients of a fixed point, by the implicit function theorem."""
 
-import functools
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 
 from .._support.checks import UNROLL_INSTEAD as REMEDY
-from .._support.checks import ConvergenceWarning, Scalar
+from .._support.checks import ConvergenceWarning, Scalar, transformed
+from .._support.recording import Map, recorded_pullback
 from .._support.tensors import full_precision
 from .._support.torch_internals import has_values
 from ..core.iteration import Iterate, State, iterate
@@ -47,9 +46,10 @@ def differentiate_at(
         return metric.flatten(iterate(problem, scheme, steps, metric.unflatten(flat)).state)
 
     point = metric.flatten(state).detach()
-    primal = sum(metric.sizes[: len(state.z)])
-    solver = functools.partial(_solve_adjoint, advance=advance, primal=primal, accuracy=accuracy)
-    point = _FixedPoint.apply(advance(point), point, solver)
+    image = advance(point)
+    if image.requires_grad or transformed():
+        primal = sum(metric.sizes[: len(state.z)])
+        point = _FixedPoint.apply(image, point, _AdjointSolver(advance, primal, accuracy))
     return iterate(problem, scheme, steps, metric.unflatten(point))
 
 
@@ -67,12 +67,13 @@ class _FixedPoint(torch.autograd.Function):
     """Returns the point, and hands its image the v with v = g + Jᵀv, for a gradient g."""
 
     @staticmethod
-    def forward(image: Tensor, point: Tensor, solver: Callable[..., Tensor]) -> Tensor:
+    def forward(image: Tensor, point: Tensor, solver: "_AdjointSolver") -> Tensor:
+        solver.record(point)
         return point.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[object, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs[:2])
+        ctx.save_for_backward(inputs[0])
         ctx.solver = inputs[2]
 
     @staticmethod
@@ -88,12 +89,10 @@ class _Adjoint(torch.autograd.Function):
     """Solves for v. It takes the image only so that a second derivative arrives here, and fails."""
 
     @staticmethod
-    def forward(
-        gradient: Tensor, image: Tensor, point: Tensor, solver: Callable[..., Tensor]
-    ) -> Tensor:
+    def forward(gradient: Tensor, image: Tensor, solver: "_AdjointSolver") -> Tensor:
         if not has_values(gradient):
             return gradient.clone()
-        return full_precision(solver, gradient, "gradient", point)
+        return full_precision(solver.solve, gradient, "gradient")
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[object, ...], output: Tensor) -> None:
@@ -108,44 +107,45 @@ class _Adjoint(torch.autograd.Function):
         raise NotImplementedError(f"Implicit gradients do not support vmap or jacrev; {REMEDY}.")
 
 
-def _solve_adjoint(
-    gradient: Tensor,
-    point: Tensor,
-    advance: Callable[[Tensor], Tensor],
-    primal: int,
-    accuracy: Accuracy,
-) -> Tensor:
-    """J is averaged, so this converges even where the duals are not unique and I − J singular.
+class _AdjointSolver:
+    """Solves v = g + Jᵀv, with the J that the forward pass recorded.
 
-    There v can creep along the duals long after the gradients have settled. So it is judged by its
-    first `primal` columns, which belong to z.
+    J is averaged, so this converges even where the duals are not unique and I − J singular. There
+    v can creep along the duals long after the gradients have settled. So it is judged by its first
+    `primal` columns, which belong to z.
     """
-    with torch.enable_grad():
-        point = point.detach().requires_grad_()
-        image = advance(point)
-    adjoint = result = gradient
-    anderson, done = Anderson(gradient), torch.zeros_like(gradient[:, :1], dtype=torch.bool)
-    test, next_check = (
-        ConvergenceTest(LOOSER * accuracy.tol, torch.finfo(gradient.dtype).eps, gradient),
-        1,
-    )
-    floor = length(gradient).clamp_min(torch.finfo(gradient.dtype).tiny)
-    for iteration in range(1, accuracy.max_iterations + 1):
-        mapped = gradient + torch.autograd.grad(image, point, adjoint, retain_graph=True)[0]
-        adjoint = anderson.propose(adjoint, mapped)
-        if iteration in (next_check, accuracy.max_iterations):
-            next_check, v = iteration + window_after(iteration), anderson.image
-            view = View(v[:, :primal], torch.maximum(length(v[:, :primal]), floor))
-            residual, converged = test.update(iteration, anderson.best, length(v), [view])
-            result = torch.where(done, result, v)
-            done = done | converged | residual.isnan()
-            if done.all():
-                return result
-    if not (done | (residual <= test.tol)).all():
-        warnings.warn(
-            f"The implicit gradient did not converge in {iteration} iterations; the solution may "
-            f"not be unique. Raise max_iterations, or {REMEDY}.",
-            ConvergenceWarning,
-            stacklevel=2,
+
+    def __init__(self, advance: Map, primal: int, accuracy: Accuracy) -> None:
+        self.advance, self.primal, self.accuracy = advance, primal, accuracy
+
+    def record(self, point: Tensor) -> None:
+        self.pull_back = recorded_pullback(self.advance, point)
+
+    def solve(self, gradient: Tensor) -> Tensor:
+        primal, accuracy = self.primal, self.accuracy
+        adjoint = result = gradient
+        anderson, done = Anderson(gradient), torch.zeros_like(gradient[:, :1], dtype=torch.bool)
+        test, next_check = (
+            ConvergenceTest(LOOSER * accuracy.tol, torch.finfo(gradient.dtype).eps, gradient),
+            1,
         )
-    return result
+        floor = length(gradient).clamp_min(torch.finfo(gradient.dtype).tiny)
+        for iteration in range(1, accuracy.max_iterations + 1):
+            mapped = gradient + self.pull_back(adjoint)
+            adjoint = anderson.propose(adjoint, mapped)
+            if iteration in (next_check, accuracy.max_iterations):
+                next_check, v = iteration + window_after(iteration), anderson.image
+                view = View(v[:, :primal], torch.maximum(length(v[:, :primal]), floor))
+                residual, converged = test.update(iteration, anderson.best, length(v), [view])
+                result = torch.where(done, result, v)
+                done = done | converged | residual.isnan()
+                if done.all():
+                    return result
+        if not (done | (residual <= test.tol)).all():
+            warnings.warn(
+                f"The implicit gradient did not converge in {iteration} iterations; the solution "
+                f"may not be unique. Raise max_iterations, or {REMEDY}.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return result

@@ -17,6 +17,7 @@ from .metric import Metric, length
 from .scaling import Scaled
 from .tuning import REVIEWS, Tuner
 
+RUNAWAY = 1e13  # times the size of the first state
 Report = Callable[[int, Tensor], object]
 
 
@@ -57,7 +58,7 @@ class Search:
         state: State,
         tuner: Tuner | None,
         tol: float,
-        eps: float,
+        eps: float = torch.finfo(torch.float64).eps,
     ) -> None:
         self.scaled, self.scheme, self.steps, self.tuner = scaled, scheme, steps, tuner
         self.metric = Metric(state)
@@ -73,7 +74,8 @@ class Search:
         self.verdicts: dict[int, str] = {}
         self.history = {0: steps}  # by the iteration after which they held
 
-    def run(self, limit: int, report: Report) -> Outcome:
+    def run(self, limit: int, report: Report | None = None, vanishing: float = 0) -> Outcome:
+        """A sample also stops once its nodes have shrunk to `vanishing` times their longest."""
         next_check, best = 1, None
         for iteration in range(1, limit + 1):
             state = self.metric.unflatten(self.point)
@@ -89,7 +91,9 @@ class Search:
                 next_check = iteration + window_after(iteration)
                 self._follow_drift(best)
                 self._check(iteration, best)
-                report(iteration, self.residual[:, 0])
+                self._stop(length(best.nodes) < vanishing * self.reach, best)
+                if report is not None:
+                    report(iteration, self.residual[:, 0])
                 if iteration == limit or not self.running.any():
                     break
             if self.tuner is not None and iteration in REVIEWS:
@@ -97,6 +101,12 @@ class Search:
                 self.history[iteration] = self.steps
         assert best is not None
         return self._outcome(iteration, best)
+
+    def rule_out(self, samples: Tensor, verdict: str) -> None:
+        """Stop the samples of a column, which have no solution."""
+        self.verdicts |= dict.fromkeys(samples[:, 0].nonzero()[:, 0].tolist(), verdict)
+        self.residual = torch.where(samples, torch.inf, self.residual)
+        self.running = self.running & ~samples
 
     def _snapshot(self, point: Tensor, last: Iterate) -> Snapshot:
         nodes = torch.cat([real_rows(node) for node in last.nodes], 1)
@@ -134,9 +144,12 @@ class Search:
         residual = torch.where(apart, torch.maximum(residual, disagreement), residual)
         residual = torch.where(size.isfinite(), residual, torch.nan)
         if iteration == 1:
-            self.began_solved = residual <= self.tol
+            self.began_solved, self.first_size = residual <= self.tol, size
+        # Far enough out, every force is lost in the rounding, and the iterates only seem to rest.
+        lost = (size > RUNAWAY * self.first_size) & (self.first_size > 0)
+        residual = torch.where(lost, residual.clamp_min(1), residual)
         self.residual = torch.where(self.running, residual, self.residual)
-        self._stop((converged & ~apart) | residual.isnan(), seen)
+        self._stop((converged & ~apart & ~lost) | residual.isnan(), seen)
         self.test.forget(self.leapt, self.test.held_residual)  # it has just seen the old point
 
     def _stop(self, samples: Tensor, seen: Snapshot) -> None:
@@ -159,10 +172,9 @@ class Search:
                 furthest, iterate(self.scaled.problem, self.scheme, self.steps, state)
             )
             escapes = length(far.nodes) > 1e-4 * length(furthest)
-            for sample in endless[:, 0].nonzero()[:, 0].tolist():
-                self.verdicts[sample] = "unbounded" if escapes[sample] else "infeasible"
-            self.residual = torch.where(endless, torch.inf, self.residual)
             self._stop(endless, seen)
+            self.rule_out(endless & escapes, "unbounded")
+            self.rule_out(endless & ~escapes, "infeasible")
         if self.tuner is not None:
             self._restart(self.leapt & self.running, furthest)
         distance = length(furthest - seen.point) / self._views(seen)[0].scale

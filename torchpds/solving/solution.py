@@ -35,7 +35,7 @@ class Solution(NamedTuple):
     def status(self) -> tuple[str, ...]:
         """Why each sample stopped: "converged", "max_iterations" or "non-finite".
 
-        `solve` may also say "infeasible" or "unbounded".
+        `solve` may also say "infeasible", "unbounded" or "unconfirmed".
         """
         pairs = zip(self.converged.tolist(), self.residual.isnan().tolist())
         return tuple(

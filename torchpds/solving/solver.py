@@ -8,18 +8,20 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from .. import schemes
 from .._support.checks import ConvergenceWarning, count, nonnegative, refuse_tracing, transformed
 from .._support.tensors import float64_device, full_precision, in_float64, matched, real_dtype
 from .._support.terms import keeps_precision
 from .._support.torch_internals import has_values
 from ..core.driver import check_problem, check_result, check_start, initial_state
 from ..core.iteration import Iterate, State, iterate, relocate, start
+from ..core.placement import fitting_scheme
 from ..core.problem import Problem, terms_of
 from ..core.steps import Steps, check, shape_steps
 from ..schemes import Scheme
+from .confirmation import rounds_to_single, unconfirmed
 from .implicit import Accuracy, differentiate_at
 from .metric import NO_BATCH_AXIS
+from .recession import unbounded
 from .scaling import Scaled, equilibrate
 from .search import Outcome, Report, Search
 from .solution import Solution, diagnosed, make_solution, map_state
@@ -28,9 +30,11 @@ from .tuning import Tuner
 COMPLAINTS = {
     "infeasible": "{count} are infeasible, as no point meets all their constraints; loosen them",
     "unbounded": "{count} are unbounded, as their objective falls for ever; add a bound",
+    "unconfirmed": "{count} cannot be confirmed in float32, as two starts end {worst:.1e} apart; "
+    "unless their solution is not unique, let every term compute in float64",
     "non-finite": "{count} turned non-finite; check their data, and your own operators with verify",
     "max_iterations": "{count} ran out of iterations, with residuals up to {worst:.1e}; raise "
-    "max_iterations or tol, or check that there is a solution",
+    "max_iterations, let every term compute in float64, or check that there is a solution",
 }
 
 
@@ -65,7 +69,7 @@ def solve(
     refuse_tracing("solve")
     accuracy = Accuracy(float(nonnegative(tol, "tol")), count(max_iterations, "max_iterations"))
     if scheme is None and isinstance(problem, Problem):
-        scheme = _fitting_scheme(problem)
+        scheme = fitting_scheme(problem)
     with _reporting(progress, accuracy) as report:
         solution = full_precision(
             _solve, x0, "x0", problem, scheme, steps, state, accuracy, report, x0
@@ -87,17 +91,10 @@ def warn_if_unsolved(solution: Solution) -> Solution:
     return solution
 
 
-def _fitting_scheme(problem: Problem) -> Scheme:
-    n, r, p = len(problem.resolvents), len(problem.composites), len(problem.fields)
-    if all(field.cocoercive for field in problem.fields):
-        return schemes.complete(max(n, r + 1, p + 1, 2), kappa=1)
-    return schemes.ring(max(n, 3), r, p, cocoercive=False)
-
-
 @contextlib.contextmanager
-def _reporting(progress: bool | Report, accuracy: Accuracy) -> Iterator[Report]:
+def _reporting(progress: bool | Report, accuracy: Accuracy) -> Iterator[Report | None]:
     if callable(progress) or not progress:
-        yield progress or (lambda iteration, residual: None)
+        yield progress or None
         return
     from tqdm import tqdm
 
@@ -118,7 +115,7 @@ def _solve(
     steps: Steps | None,
     state: State | None,
     accuracy: Accuracy,
-    report: Report,
+    report: Report | None,
     given: Tensor,
 ) -> Solution:
     check_problem(problem, scheme)
@@ -134,7 +131,7 @@ def _solve(
         if steps is None:
             x = in_float64(x, x) if _works_in_float64(problem, scheme, x) else x
             scaled = equilibrate(problem, x)
-            tuner = Tuner(scheme, *scaled.problem.constants(x), x, state)
+            tuner = Tuner(scheme, scaled.problem, x, state)
             steps = tuner.steps()
         else:
             steps = shape_steps(steps, len(problem.composites), x)
@@ -143,14 +140,44 @@ def _solve(
             state = start(scaled.problem, scheme, steps, scaled.from_user(x))
         else:
             state = scaled.state_from_user(initial_state(problem, scheme, steps, x, state), scheme)
+        declared = all(map(keeps_precision, terms_of(problem)))
         # A user's function may round to its own precision inside.
-        eps = torch.finfo(real_dtype(x if all(map(keeps_precision, terms_of(problem))) else x0)).eps
+        eps = torch.finfo(real_dtype(x if declared else x0)).eps
         search = Search(scaled, scheme, steps, state, tuner, accuracy.tol, eps)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            endless, spent = unbounded(scaled.problem, x, accuracy.max_iterations)
+        search.rule_out(endless, "unbounded")
         outcome = search.run(accuracy.max_iterations, report)
+        if endless.any():
+            outcome = outcome._replace(iterations=max(spent, outcome.iterations))
+        if not declared or real_dtype(x) != torch.float64:
+            outcome = _confirmed(scaled, scheme, outcome, tuner is not None, accuracy, eps)
     last = scaled.iterate_to_user(_finish(scaled.problem, scheme, outcome, accuracy), scheme)
     last = last._replace(state=map_state(lambda v: matched(v, x0), last.state))
     solution = make_solution(last, outcome.iterations, outcome.residual, accuracy.tol, given)
     return diagnosed(solution, outcome.verdicts) if outcome.verdicts else solution
+
+
+def _confirmed(
+    scaled: Scaled, scheme: Scheme, first: Outcome, tuned: bool, accuracy: Accuracy, eps: float
+) -> Outcome:
+    """The outcome, less the convergence that single precision only feigned."""
+    problem, claimed = scaled.problem, first.residual <= accuracy.tol
+    if not claimed.any() or not rounds_to_single(problem, scheme, first):
+        return first
+
+    def run(state: State) -> Outcome:
+        tuner = Tuner(scheme, problem, state.z[0], state) if tuned else None
+        steps = first.steps if tuner is None else tuner.steps()
+        state, _ = relocate(problem, scheme, steps, state)
+        search = Search(scaled, scheme, steps, state, tuner, accuracy.tol, eps)
+        search.rule_out(~claimed[:, None], "skipped")
+        return search.run(accuracy.max_iterations)
+
+    apart = unconfirmed(problem, scheme, first, run, accuracy.tol)
+    doubted = claimed & (apart != 0)
+    verdicts = first.verdicts | dict.fromkeys(doubted.nonzero()[:, 0].tolist(), "unconfirmed")
+    return first._replace(residual=torch.where(doubted, apart, first.residual), verdicts=verdicts)
 
 
 def _finish(problem: Problem, scheme: Scheme, outcome: Outcome, accuracy: Accuracy) -> Iterate:

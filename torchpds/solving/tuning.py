@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._support.tensors import in_float64, real_rows
 from ..core.iteration import Iterate, State
+from ..core.problem import Problem
 from ..core.steps import Steps, from_fractions, unpack
 from ..schemes import Scheme
 from .metric import column, length
@@ -20,9 +21,8 @@ class Tuner:
     The rule is that of PDLP's primal weight (Applegate et al., 2021).
     """
 
-    def __init__(
-        self, scheme: Scheme, lipschitz: Tensor, norms: Tensor, x0: Tensor, state: State | None
-    ) -> None:
+    def __init__(self, scheme: Scheme, problem: Problem, x0: Tensor, state: State | None) -> None:
+        lipschitz, norms = problem.constants(x0)
         self.scheme, self.lipschitz, self.norms, self.x0 = scheme, lipschitz, norms, x0
         # With little room at α = 0, a small α leaves tiny steps.
         probe = (

@@ -7,6 +7,7 @@ from torch import Tensor
 from ..operators import check_rows, device_module, only_wanted
 from ..signals.layout import GAMMA, RELAXATION
 from .layout import STEP_COLUMNS, Tensors
+from .units import divided, restore_gradients, units_of
 
 
 def forward(
@@ -21,7 +22,10 @@ def forward(
     if not image.numel():
         return image.new_empty(image.shape)
     given = _prepared(Tensors(image, data_weight, weight, steps, start))
-    return device_module(__package__, backend).forward(given, isotropic)
+    units = units_of(given, backend) if isotropic else None
+    if units is None:
+        return device_module(__package__, backend).forward(given, isotropic)
+    return device_module(__package__, backend).forward(divided(given, units), True) * units.image
 
 
 def backward(
@@ -45,12 +49,16 @@ def backward(
     )
     if image.numel():
         given = _prepared(inputs)
+        if (units := units_of(given, backend) if isotropic else None) is not None:
+            given = divided(given, units)
         # Without a start of its own, the image is the start too.
         targets = results._replace(start=results.image) if start is None else results
         device_module(__package__, backend).backward(given, isotropic, gradient.to(image), targets)
         if needs.steps:
             results.steps[..., GAMMA] /= given.steps[..., GAMMA]
             results.steps[:, -1, RELAXATION] = 0
+        if units is not None:
+            restore_gradients(results, units)
     return only_wanted(results, wanted)
 
 
