@@ -32,7 +32,7 @@ NO_ONNX = {
 NO_ONNX |= {
     f"prox.{name}" for name in ("TotalVariation", "FusedLasso", "Nuclear", "MonotoneLinear")
 }
-NO_ONNX |= {"prox.Affine", "prox.LeastSquares", STOPS_ON_THE_DATA}
+NO_ONNX |= {"prox.Affine", "prox.LeastSquares", STOPS_ON_THE_DATA, "linear.Radon"}
 
 
 @pytest.fixture(autouse=True)

@@ -14,6 +14,7 @@ from torchpds import fields, linear, prox, schemes
 
 TERMS = {name: build for name, (build, _) in RESOLVENTS.items()}
 TERMS |= {f"fields.{name}": build for name, (build, _) in FIELDS.items()}
+del TERMS["LeastSquares counted"]  # which has a kink wherever its iteration ends early
 # The weight of these has the units of x, and with it the result scales as x does.
 HOMOGENEOUS = [
     "L1",

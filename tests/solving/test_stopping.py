@@ -154,7 +154,10 @@ def test_linear_programs_get_the_verdicts_of_highs(seed):
     torch.manual_seed(seed)
     A, cost, bound = randn(8, 12, 7), randn(8, 7) * 10 ** randn(8, 1), rand(8, 12)
     problem = pds.Problem([prox.Linear(cost)], [(prox.Box(upper=bound), linear.Matrix(A))])
-    codes = [linprog(*program, bounds=(None, None)).status for program in zip(cost, A, bound)]
+    codes = [
+        linprog(*program, bounds=(None, None)).status
+        for program in zip(cost.numpy(), A.numpy(), bound.numpy())
+    ]
     expected = tuple({0: "converged", 3: "unbounded"}[code] for code in codes)
     assert pds.solve(problem, 0 * cost, max_iterations=3000).status == expected
     assert len(set(expected)) == 2

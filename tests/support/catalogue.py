@@ -39,6 +39,22 @@ def smooth_adjoint(y):
     return y.roll(-1, -1) + 2 * y
 
 
+class Smoothing:
+    A, A_adjoint = staticmethod(smooth), staticmethod(smooth_adjoint)
+
+
+def with_channel(x):
+    return x[:, None]
+
+
+def without_channel(x):
+    return x[:, 0]
+
+
+def on_images(operator):
+    return operator @ linear.Function(with_channel, SHAPE, 1.0, without_channel)
+
+
 def softplus(x):
     return torch.nn.functional.softplus(x).flatten(1).sum(1)
 
@@ -99,6 +115,10 @@ RESOLVENTS = {
         lambda w: prox.LeastSquares(1.0, linear.Difference(), w),
         lambda x, w: w * cp.sum_squares(cp.diff(x, axis=1) - 1) / 2,
     ),
+    "LeastSquares counted": (
+        lambda w: prox.LeastSquares(1.0, linear.Difference(), w, iterations=6),
+        lambda x, w: w * cp.sum_squares(cp.diff(x, axis=1) - 1) / 2,
+    ),
     "Spline": (lambda w: prox.Scale(prox.Spline(2), w), None),
     "MonotoneLinear": (lambda w: prox.MonotoneLinear(w * t(SKEW)), None),
 }
@@ -122,6 +142,22 @@ LINEAR = {
     "Function adjoint": lambda w: linear.Function(smooth, SHAPE, 3.0, smooth_adjoint),
     "Compose": lambda w: linear.Compose(linear.Difference(), linear.Matrix(w * t(A))),
     "Function": lambda w: linear.Function(smooth, SHAPE),
+    **{
+        f"Blur {boundary}{name}": lambda w, kernel=kernel, boundary=boundary: on_images(
+            linear.Blur(w * t(kernel), boundary)
+        )
+        for name, kernel in [("", abs(A[:2, :3])), (" by FFT", abs(A[:2, :5]))]
+        for boundary in ("circular", "zeros", "reflect", "valid")
+    },
+    "Subsample": lambda w: linear.Subsample(2),
+    "Select": lambda w: linear.Select(slice(1, 4), 6, -1),
+    "Coils": lambda w: on_images(linear.Coils(w * t(SQUARE).reshape(3, *SHAPE))),
+    "Wavelet": lambda w: linear.Wavelet("db2", 1),
+    "Radon": lambda w: linear.Radon([0, 30, 100], 2) @ linear.Select(slice(1, 3), 6, -1),
+    "Physics": lambda w: linear.Physics(Smoothing()),
+    "Stack": lambda w: linear.Stack([linear.Select(0, 2), w * linear.Select(1, 2)]),
+    "Gradient spaced": lambda w: linear.Gradient(2, (0.5, 3.0)),
+    "algebra": lambda w: 2 * linear.Matrix(w * t(A)).H @ linear.Matrix(t(A)) - linear.Identity(),
 }
 # name: (the field, for a weight w; the function whose gradient it is)
 FIELDS = {

@@ -138,6 +138,8 @@ PICKLES |= {
     "denoisers.base.Denoiser": _denoiser,
     "distributed.network.Network": lambda network: _rename(network.__dict__, _NETWORK),
     "layer.UnrolledPDS": _layer,
+    "linear.differences.Gradient": lambda L: L.__dict__.setdefault("spacing", (1.0,) * L.dims),
+    "prox.least_squares.LeastSquares": lambda term: term.__dict__.setdefault("iterations", None),
     "linear.function.Function": lambda function: function.__dict__.setdefault("adjoint_fn", None),
     "linear.matrices.Matrix": lambda m: vars(m)["_non_persistent_buffers_set"].add("entries"),
     "prox.affine.Affine": lambda affine: affine.__dict__.setdefault("_reused", Reused()),

@@ -10,6 +10,7 @@ import torch
 from .. import layer
 from ..core.schedule import FixedSteps
 from ..core.steps import Steps
+from ..linear import algebra, base
 from ..prox import affine, matrices, nuclear, sets
 from ..solving import solution
 
@@ -47,6 +48,7 @@ class _Diagnosed:
 
 for _old in MOVED:
     vars(PACKAGE)[_old] = sys.modules[f"torchpds.{_old}"] = _Moved(f"torchpds.{_old}")
+vars(base)["Compose"] = algebra.Compose
 vars(sets)["Affine"] = affine.Affine
 vars(matrices)["Nuclear"] = nuclear.Nuclear
 vars(layer)["_FixedSteps"] = FixedSteps

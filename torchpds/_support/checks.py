@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 
@@ -118,6 +119,11 @@ def capturing(x: Tensor) -> bool:
     return x.is_cuda and torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
 
 
+def readable(x: Tensor) -> bool:
+    """Whether Python may branch on the tensor's values."""
+    return not (tracing() or transformed() or not has_values(x) or capturing(x))
+
+
 @constant_when_compiled
 def exporting_to_onnx() -> bool:
     return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
@@ -136,3 +142,9 @@ def refuse_tracing(what: str, remedy: str = UNROLL_INSTEAD) -> None:
         )
     if in_vmap():
         raise NotImplementedError(f"{what} does not support vmap; use the batch axis, or {remedy}.")
+
+
+def warn(message: str) -> None:
+    """Warn of a likely mistake, unless a graph is being recorded, which a warning would break."""
+    if not tracing():
+        warnings.warn(message, stacklevel=3)

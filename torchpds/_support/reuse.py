@@ -1,4 +1,4 @@
-"""Keeps a matrix's factorisation for as long as the matrix stays the same."""
+"""Keeps what is computed from a tensor for as long as the tensor stays the same."""
 
 from collections.abc import Callable
 from typing import Generic, TypeVar
@@ -6,8 +6,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from .checks import capturing, tracing, transformed
-from .torch_internals import has_values
+from .checks import readable, transformed
 
 Result = TypeVar("Result")
 
@@ -19,16 +18,26 @@ class Reused(Generic[Result]):
     """
 
     def __init__(self) -> None:
-        self.last: tuple[Tensor, Result] | None = None
+        self.last: tuple[Tensor, object, Result] | None = None
 
-    def __call__(self, function: Callable[[Tensor], Result], matrix: Tensor) -> Result:
-        matrix = matrix.detach()
-        if tracing() or transformed() or not has_values(matrix) or capturing(matrix):
-            return function(matrix)
+    def __call__(
+        self, function: Callable[[Tensor], Result], values: Tensor, key: object = None
+    ) -> Result:
+        """`key` stands for whatever else the function depends on. The result has no gradient."""
+        values = values.detach()
+        if not readable(values):
+            return function(values)
         last = self.last
-        if last is None or not _same(last[0], matrix):
-            last = self.last = matrix.clone(), function(matrix)
-        return last[1]
+        if last is None or last[1] != key or not _same(last[0], values):
+            last = self.last = values.clone(), key, function(values)
+        return last[2]
+
+    def unless_learned(
+        self, function: Callable[[Tensor], Result], values: Tensor, key: object
+    ) -> Result:
+        """With gradients if there are any, and afresh on a GPU, where comparing would wait."""
+        learned = transformed() or (values.requires_grad and torch.is_grad_enabled())
+        return function(values) if learned or not values.is_cpu else self(function, values, key)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Reused, ()

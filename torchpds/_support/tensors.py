@@ -6,7 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .checks import Scalar, floating
+from .checks import Scalar, floating, tracing, warn
 from .torch_internals import in_autocast
 
 Result = TypeVar("Result")
@@ -69,6 +69,18 @@ def broadcastable(
                 f"{tuple(shape)}; one value a sample needs trailing axes of size 1."
             )
     return matched(value, like)
+
+
+def warn_if_ambiguous(value: Scalar | None, name: str, like: Tensor) -> None:
+    """Warn of what looks like one value a sample, but broadcasts along another axis."""
+    if tracing() or not isinstance(value, Tensor) or not 0 < value.ndim < like.ndim:
+        return
+    if 1 < value.shape[0] == like.shape[0] == value.numel() == like.shape[-value.ndim]:
+        warn(
+            f"{name} has shape {tuple(value.shape)}, so it varies along axis {-value.ndim} of "
+            f"{tuple(like.shape)}, and not by sample. Give it all {like.ndim} axes to say which "
+            "you mean."
+        )
 
 
 def per_sample(value: Value, like: Tensor) -> Value:

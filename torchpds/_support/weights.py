@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .checks import Scalar, nonnegative
 from .holder import Holder, fill, register_value
-from .tensors import broadcastable, real_dtype, widened
+from .tensors import broadcastable, real_dtype, warn_if_ambiguous, widened
 
 # A learned weight stops growing at exp(CEILING) times its start, so that it stays finite.
 CEILING = 30.0
@@ -106,7 +106,10 @@ class Weight(Holder):
         return override
 
     def forward(self, like: Tensor, shape: Sequence[int] | None = None) -> Scalar:
-        return broadcastable(self.current(real_dtype(like)), self.name, like, shape)
+        value = self.current(real_dtype(like))
+        if like.ndim > 3:
+            warn_if_ambiguous(value, self.name, like)
+        return broadcastable(value, self.name, like, shape)
 
     def __repr__(self) -> str:
         held = self.raw if self.learn else self.given

@@ -1,16 +1,18 @@
 """The inclusion to solve, as data."""
 
+import inspect
 from collections.abc import Iterable
 from typing import TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._support.checks import Scalar, nonnegative
+from .._support.checks import Scalar, nonnegative, tracing, warn
 from .._support.tensors import float64_device, in_float64
-from .._support.terms import offers
+from .._support.terms import Term, offers
 from ..fields.base import FieldLike
-from ..linear.base import LinearLike
+from ..linear.base import Operator
+from ..linear.physics import is_physics, operator
 from ..prox.base import ResolventLike
 
 Item = TypeVar("Item")
@@ -30,22 +32,24 @@ class Problem:
     def __init__(
         self,
         resolvents: Iterable[ResolventLike] = (),
-        composites: Iterable[tuple[ResolventLike, LinearLike]] = (),
+        composites: Iterable[tuple[ResolventLike, Operator]] = (),
         fields: Iterable[FieldLike] = (),
     ) -> None:
         self.resolvents = _terms(resolvents, "resolvents")
-        self.composites = _terms(composites, "composites")
+        pairs = _terms(composites, "composites")
         self.fields = _terms(fields, "fields")
         for resolvent in self.resolvents:
             _expect(resolvent, "resolvents", "prox.Resolvent")
-        for pair in self.composites:
+        for pair in pairs:
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise TypeError(
                     "composites must hold (resolvent, operator) pairs, "
                     "such as [(prox.L1(5.0), linear.Difference())]."
                 )
             _expect(pair[0], "composites", "prox.Resolvent")
-            _expect(pair[1], "composites", "linear.Function", "adjoint", "norm")
+            if not is_physics(pair[1]):
+                _expect(pair[1], "composites", "linear.Function", "adjoint", "norm")
+        self.composites = tuple((B, operator(L, "An operator")) for B, L in pairs)
         for field in self.fields:
             _expect(field, "fields", "fields.Field", "lipschitz", "cocoercive")
 
@@ -53,7 +57,7 @@ class Problem:
         """The ℓⱼ and the ‖Lₖ‖ in float64, each with one row, or one for each sample."""
         return (
             _table([field.lipschitz(x) for field in self.fields], "lipschitz", x),
-            _table([operator.norm(x) for _, operator in self.composites], "norm", x),
+            _table([L.norm(x) for _, L in self.composites], "norm", x),
         )
 
     def __repr__(self) -> str:
@@ -85,6 +89,17 @@ def _expect(term: object, name: str, wrapper: str, *attributes: str) -> None:
             f"{name} needs a resolvent where it has a {type(term).__name__}; fields go in "
             "fields=, and a linear operator comes second in a composite's pair."
         )
+    if not attributes and not isinstance(term, Term) and not tracing() and _is_network(term):
+        warn(
+            f"{name} holds a bare {type(term).__name__}, which will get the step as its second "
+            "argument, where a denoiser expects a noise level, and voids the guarantees. "
+            "If you mean it, wrap it: prox.Resolvent(lambda v, step: network(v, noise))."
+        )
+
+
+def _is_network(term: object) -> bool:
+    """Whether it is a module whose `forward` does not speak of a step."""
+    return isinstance(term, nn.Module) and "step" not in inspect.signature(term.forward).parameters
 
 
 def _table(bounds: list[Scalar], name: str, x: Tensor) -> Tensor:

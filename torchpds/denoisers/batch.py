@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import fields, linear, prox, schemes
 from .._support.checks import Scalar, nonnegative, require, tracing
-from .._support.tensors import broadcastable, in_float64
+from .._support.tensors import broadcastable, in_float64, warn_if_ambiguous
 from ..core.problem import Problem
 from ..kernels import as_rows
 from ..linear.differences import difference_norm
@@ -110,6 +110,9 @@ class _Difference(linear.Difference):
 
 def gather(b: Tensor, weight: Scalar | None, mu: Scalar, nu: Scalar, lengths: Lengths) -> Batch:
     """Check what a user passed for signals b, and flatten their leading axes."""
+    for name, value in [("weight", weight), ("mu", mu), ("nu", nu)]:
+        if isinstance(value, Tensor) and value.ndim == 1 < b.ndim:
+            warn_if_ambiguous(value, name, b[..., 1:] if name == "nu" else b)
     weight = 1.0 if weight is None else broadcastable(nonnegative(weight, "weight"), "weight", b)
     nu, mu = broadcastable(nu, "nu", b, edge_shape(b)), broadcastable(mu, "mu", b)
     signal, weights, mus, nus = (

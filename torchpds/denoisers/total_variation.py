@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .. import schemes
 from .._support.checks import Scalar, floating, nonnegative, one_of
-from .._support.tensors import broadcastable, in_float64, keeping_dtype, tensor
+from .._support.tensors import broadcastable, in_float64, keeping_dtype, tensor, warn_if_ambiguous
 from .._support.weights import Weight, WeightProperty, zero_from
 from ..core.schedule import Fractions
 from ..kernels import backends
@@ -140,6 +140,7 @@ def _gather(image: Tensor, weight: Scalar, data_weight: Scalar | None) -> Pictur
         )
 
     def shaped(value: Scalar, name: str) -> Tensor:
+        warn_if_ambiguous(value, name, image)
         value = tensor(broadcastable(value, name, image), image)
         return value.reshape([*[1] * (image.ndim - value.ndim), *value.shape])
 

@@ -7,6 +7,7 @@ from .. import prox
 from .._support.checks import Scalar, operand, require
 from .._support.tensors import rows, squared, tensor, widened
 from .._support.weights import Weight, WeightProperty
+from ..linear import Compose
 from ..linear import base as linear
 from ..prox.data_term import DataTerm, compared, without_missing
 from ..prox.elementwise import clip_magnitude, huber
@@ -33,7 +34,7 @@ class _Loss(DataTerm, Monotone):
     def hessian_factor(self, x: Tensor) -> linear.Linear:
         weight = tensor(compared(self, x)[2], x)
         rows = linear.Diagonal((self.curvature * weight).sqrt())
-        return rows if self.operator is None else linear.Compose(rows, self.operator)
+        return rows if self.operator is None else Compose(rows, self.operator)
 
     def evaluate(self, x: Tensor) -> Tensor:
         prediction, target, weight = compared(self, x)
@@ -75,7 +76,7 @@ class Huber(_Loss):
     def __init__(
         self,
         target: Scalar,
-        operator: linear.LinearLike | Tensor | None = None,
+        operator: linear.Operator | Tensor | None = None,
         weight: Scalar | None = None,
         delta: Scalar = 1.0,
     ) -> None:
@@ -105,7 +106,7 @@ class Logistic(_Loss):
     def __init__(
         self,
         target: Tensor,
-        operator: linear.LinearLike | Tensor | None = None,
+        operator: linear.Operator | Tensor | None = None,
         weight: Scalar | None = None,
     ) -> None:
         super().__init__(target, operator, weight)

@@ -1,13 +1,20 @@
 """Linear operators. Each has `.adjoint(y)`, and `.norm(x)`: an upper bound on its norm."""
 
-from .base import Compose, Diagonal, Identity, Linear
+from .algebra import Compose, Stack
+from .base import Diagonal, Identity, Linear
+from .blur import Blur
 from .convolution import Convolution
 from .differences import Difference, Gradient
 from .fourier import Fourier
 from .function import Function
 from .matrices import Incidence, Matrix
+from .physics import Physics
+from .radon import Radon
+from .sampling import Coils, Select, Subsample
+from .wavelet import Wavelet
 
 __all__ = [
-    "Compose", "Convolution", "Diagonal", "Difference", "Fourier", "Function", "Gradient",
-    "Identity", "Incidence", "Linear", "Matrix",
+    "Blur", "Coils", "Compose", "Convolution", "Diagonal", "Difference", "Fourier", "Function",
+    "Gradient", "Identity", "Incidence", "Linear", "Matrix", "Physics", "Radon", "Select", "Stack",
+    "Subsample", "Wavelet",
 ]  # fmt: skip

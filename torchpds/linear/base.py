@@ -1,6 +1,7 @@
 """The contract of a linear operator, and the simplest operators."""
 
-from typing import Protocol
+from types import ModuleType
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -12,12 +13,14 @@ from .._support.tensors import (
     full_precision,
     keeping_dtype,
     matched,
+    per_sample,
     rows,
     squared,
     tensor,
     widened,
 )
-from .._support.terms import Term, offers
+from .._support.terms import Term
+from .closed_forms import deconvolved, weighted_misfit
 
 
 class LinearLike(Protocol):
@@ -30,15 +33,50 @@ class LinearLike(Protocol):
     def norm(self, x: Tensor, /) -> Scalar: ...
 
 
+class PhysicsLike(Protocol):
+    """An operator as deepinv writes one. `linear.Physics` makes it a `Linear`."""
+
+    def A(self, x: Tensor, /) -> Tensor: ...
+
+    def A_adjoint(self, y: Tensor, /) -> Tensor: ...
+
+
+class Response(NamedTuple):
+    """The gains of a circular convolution over the last `axes` axes, in the order of `fftn`.
+
+    They broadcast against x. With no axes, the operator is a multiple of the identity.
+    """
+
+    gains: Tensor
+    axes: int
+    real: bool  # whether it maps real inputs to real outputs
+
+
+class Part(NamedTuple):
+    """The only indices along an axis of x that an operator reads."""
+
+    dim: int
+    indices: frozenset[int]
+
+
 class Linear(Term):
     """A linear map on each sample. A subclass writes `multiply`, `transpose` and `bound`.
 
-    If it sets `supports_complex = True`, `transpose` must conjugate. It sets `entrywise = True` if
-    it multiplies each entry by a factor, and may write `least_squares` or `as_matrix`.
+    If it sets `supports_complex = True`, `transpose` must conjugate. Operators combine as
+    `A @ B`, `A + B`, `A - B`, `2 * A`, `mask * A` and `A.H`.
+
+    Attributes:
+        entrywise: whether it multiplies each entry by a factor.
+        orthonormal_rows: whether L L* is the identity.
+        subsampling: n, if it keeps every n-th row and column; otherwise 0.
     """
 
-    entrywise = False
-    shortcuts = (*Term.shortcuts, "entrywise", "least_squares", "as_matrix")
+    entrywise = orthonormal_rows = False
+    subsampling = 0
+    shortcuts = (
+        *Term.shortcuts, "entrywise", "orthonormal_rows", "subsampling", "least_squares",
+        "as_matrix", "frequency_response", "reads",
+    )  # fmt: skip
 
     def forward(self, x: Tensor) -> Tensor:
         """L x."""
@@ -62,36 +100,110 @@ class Linear(Term):
         raise NotImplementedError(f"{type(self).__name__} must define bound(x).")
 
     def transpose_at(self, y: Tensor, x: Tensor) -> Tensor:
-        """L* y, for an operator that needs to know that only one of x and y is complex."""
+        """L* y, where y alone does not show x's shape, or whether x is complex."""
         return self.adjoint(y)
 
     def least_squares(
         self, v: Tensor, target: Scalar, weight: Scalar, step: Scalar
     ) -> Tensor | None:
         """argminₓ step·½Σ weight·|L x − target|² + ½‖x − v‖² in closed form, or None if unknown."""
-        if not self.entrywise:
+        if self.entrywise:
+            pull = weighted_misfit(self(v), target, weight)
+            gain = weight * squared(self(torch.ones_like(v)))
+            return v + step * adjoint_at(self, pull, v) / (1 + step * gain)
+        if self.orthonormal_rows:
+            pull = weighted_misfit(self(v), target, weight)
+            step = per_sample(step, pull)
+            return v + adjoint_at(self, step * pull / (1 + step * weight), v)
+        response = self.frequency_response(v)
+        if response is None or not (response.real or v.is_complex()):
             return None
-        gain = weight * squared(self(torch.ones_like(v)))
-        return v + step * adjoint_at(self, weight * (target - self(v)), v) / (1 + step * gain)
+        return deconvolved(response.gains, response.axes, v, target, weight, step)
 
     def as_matrix(self) -> Tensor | None:
-        """The dense matrix by which it multiplies the last axis, if it is one, for factorising."""
+        """The dense matrix by which it multiplies the last axis, if it is one."""
         return None
+
+    def frequency_response(self, x: Tensor) -> Response | None:
+        """Its gains on inputs shaped like x, if it is a circular convolution of each channel."""
+        return None
+
+    def reads(self, x: Tensor) -> Part | None:
+        """The part of x that it depends on, if that is not the whole."""
+        return None
+
+    @property
+    def H(self) -> "Linear":
+        """The adjoint, as an operator."""
+        return _algebra().Adjoint(self)
+
+    def __matmul__(self, inner: "Operator") -> "Linear":
+        return _algebra().Product(self, inner)
+
+    def __rmatmul__(self, outer: "Operator") -> "Linear":
+        return _algebra().Product(outer, self)
+
+    def __add__(self, other: "Operator") -> "Linear":
+        return _algebra().Sum(self, other)
+
+    def __sub__(self, other: "Operator") -> "Linear":
+        return self + Diagonal(-1.0) @ other
+
+    def __rsub__(self, other: "Operator") -> "Linear":
+        return -self + other
+
+    def __neg__(self) -> "Linear":
+        return -1.0 * self
+
+    def __rmul__(self, factor: complex | Tensor) -> "Linear":
+        if isinstance(factor, complex):
+            factor = torch.tensor(factor, dtype=torch.complex128)
+        return Diagonal(factor) @ self
+
+    def __mul__(self, factor: complex | Tensor) -> "Linear":
+        if isinstance(factor, Linear) or (isinstance(factor, Tensor) and factor.numel() != 1):
+            raise TypeError(
+                "A * c needs one number. Write mask * A to weight the output, A @ Diagonal(mask) "
+                "to weight the input, and A @ B to compose."
+            )
+        return factor * self
+
+    def __truediv__(self, divisor: float | Tensor) -> "Linear":
+        return self * (1 / divisor)
+
+    __radd__ = __add__
+    __array_ufunc__ = None  # so that a NumPy number on the left defers to these
+
+
+Operator = LinearLike | PhysicsLike
+
+
+def _algebra() -> ModuleType:
+    from . import algebra  # which is built on this module
+
+    return algebra
 
 
 def adjoint_at(operator: LinearLike, y: Tensor, x: Tensor) -> Tensor:
     """L* y, in the space that x lies in. For a real unknown, that is the real part."""
     if not isinstance(y, Tensor):  # it is spread over processes
         return operator.adjoint(y)
-    if y.is_complex() != x.is_complex() and isinstance(operator, Linear):
-        result = operator.transpose_at(y, x)
-    else:
+    result = None
+    if y.is_complex() == x.is_complex() or not isinstance(operator, Linear):
         result = operator.adjoint(y)
+    if isinstance(operator, Linear) and (result is None or result.shape[1:] != x.shape[1:]):
+        result = operator.transpose_at(y, x)
+    assert result is not None
     return result.real if result.is_complex() and not x.is_complex() else result
 
 
 def is_entrywise(operator: LinearLike | None) -> bool:
     return operator is None or (isinstance(operator, Linear) and operator.entrywise)
+
+
+def is_uniform(values: Tensor, like: Tensor) -> bool:
+    """Whether they broadcast as one number for each sample of `like`."""
+    return all(size == 1 for size in values.shape[values.ndim == like.ndim :])
 
 
 def promoted(coefficients: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,7 +233,7 @@ def largest(values: Scalar, like: Tensor) -> Scalar:
 class Identity(Linear):
     """L x = x."""
 
-    supports_complex = keeps_precision = entrywise = True
+    supports_complex = keeps_precision = entrywise = orthonormal_rows = True
 
     def multiply(self, x: Tensor) -> Tensor:
         return x
@@ -129,8 +241,16 @@ class Identity(Linear):
     def transpose(self, y: Tensor) -> Tensor:
         return y
 
+    def least_squares(self, v: Tensor, target: Scalar, weight: Scalar, step: Scalar) -> Tensor:
+        reach = step * broadcastable(weight, "weight", v)
+        misfit = broadcastable(target, "target", v) - v
+        return v + (misfit if v.is_complex() else misfit.real) * (reach / (1 + reach))
+
     def bound(self, x: Tensor) -> Scalar:
         return 1.0
+
+    def frequency_response(self, x: Tensor) -> Response:
+        return Response(tensor(1.0, x), 0, True)
 
 
 class Diagonal(Linear):
@@ -153,40 +273,6 @@ class Diagonal(Linear):
     def bound(self, x: Tensor) -> Scalar:
         return largest(tensor(broadcastable(self.diagonal, "diagonal", x), x).abs(), x)
 
-
-class Compose(Linear):
-    """L x = outer(inner(x)), bounded by the product of their norms."""
-
-    supports_complex = keeps_precision = True
-
-    @property
-    def entrywise(self) -> bool:  # type: ignore[override]
-        return is_entrywise(self.outer) and is_entrywise(self.inner)
-
-    def __init__(self, outer: LinearLike, inner: LinearLike) -> None:
-        super().__init__()
-        self.outer, self.inner = operator(outer, "outer"), operator(inner, "inner")
-
-    def parts(self) -> list[object]:
-        return [self.outer, self.inner]
-
-    def multiply(self, x: Tensor) -> Tensor:
-        return self.outer(self.inner(x))
-
-    def transpose(self, y: Tensor) -> Tensor:
-        return self.inner.adjoint(self.outer.adjoint(y))
-
-    def transpose_at(self, y: Tensor, x: Tensor) -> Tensor:
-        return adjoint_at(self.inner, adjoint_at(self.outer, y, self.inner(x.detach())), x)
-
-    def bound(self, x: Tensor) -> Scalar:
-        return self.outer.norm(self.inner(x)) * self.inner.norm(x)
-
-
-def operator(value: LinearLike, name: str) -> LinearLike:
-    if not offers(value, "adjoint", "norm"):
-        raise TypeError(
-            f"{name} must be a linear operator, not {type(value).__name__}; wrap a tensor in "
-            "linear.Matrix, or a function in linear.Function."
-        )
-    return value
+    def frequency_response(self, x: Tensor) -> Response | None:
+        gains = tensor(broadcastable(self.diagonal, "diagonal", x), x)
+        return Response(gains, 0, not gains.is_complex()) if is_uniform(gains, x) else None

@@ -9,12 +9,17 @@ from torch import Tensor, nn
 from .._support.checks import Scalar, exporting_to_onnx, floating, one_of, tracing
 from .._support.holder import register_value, remember
 from .._support.spectral import spectral_norm
-from .._support.tensors import in_float64, root
-from .base import Linear, promoted
+from .._support.tensors import in_float64, matched, root
+from .base import Linear, Response, promoted
+from .blur import circular_gains
+from .borders import extend, fold
 
 
 class Convolution(Linear):
     """L x = kernel ⋆ x, as in `torch.nn.functional.conv1d` to `conv3d`, padded to x's size.
+
+    As in those, it correlates: the kernel is not flipped, and its first axis makes output channels.
+    For a point spread function, or a kernel for each sample, use `Blur`.
 
     The bound is the largest gain over the frequencies of a grid. With circular borders that is the
     exact norm. With zeros, L is a part of the circular convolution on the padded grid. Reflection
@@ -62,7 +67,7 @@ class Convolution(Linear):
         # Two bounds hold: by how often a point is read, and by Schur's test on |L|*|L|.
         magnitudes = kernel.abs().float()
         ones = magnitudes.new_ones(1, *x.shape[1:])
-        reads = self._fold(self._extend(ones), extents).max()
+        reads = self._fold(self._extend(ones)).max()
         sums = self._convolve(magnitudes, self._correlate(magnitudes, ones)).max()
         return root(torch.minimum(power * reads, sums.double() * (1 + 1e-4)))
 
@@ -82,30 +87,25 @@ class Convolution(Linear):
                 y, flipped, [(size // 2, (size - 1) // 2) for size in _sizes(kernel)]
             )
         whole = _zero_padded(y, flipped, [(size - 1, size - 1) for size in _sizes(kernel)])
-        return self._fold(whole, y.shape[2:])
+        return self._fold(whole)
 
-    def _sources(self, axis: int, extent: int, like: Tensor) -> Tensor:
-        """For each place along an axis of the padded signal, the point that it reads."""
-        size = self.kernel.shape[axis]
-        places = torch.arange(extent + size - 1, device=like.device) - (size - 1) // 2
-        if self.padding_mode == "circular":
-            return places % extent
-        period = places.new_full((), 2).mul(extent - 1).clamp_min(1)
-        return torch.minimum(places % period, -places % period)
+    def frequency_response(self, x: Tensor) -> Response | None:
+        if self.padding_mode != "circular" or self.kernel.shape[:2] != (1, 1):
+            return None
+        _check_channels(x, self.kernel, 1)
+        flipped = self.kernel.flip(list(range(2, x.ndim)))
+        return Response(
+            circular_gains(matched(flipped, x), x.shape[2:]), x.ndim - 2, not flipped.is_complex()
+        )
 
     def _extend(self, x: Tensor) -> Tensor:
-        for axis in range(2, x.ndim):
-            x = x.index_select(axis, self._sources(axis, x.shape[axis], x))
+        for axis, size in enumerate(_sizes(self.kernel), 2):
+            x = extend(x, axis, (size - 1) // 2, size // 2, self.padding_mode)
         return x
 
-    def _fold(self, padded: Tensor, extents: Sequence[int]) -> Tensor:
-        """The adjoint of `_extend`."""
-        for axis, extent in enumerate(extents, 2):
-            shape = [*padded.shape[:axis], extent, *padded.shape[axis + 1 :]]
-            sources = self._sources(axis, extent, padded).reshape(
-                -1, *[1] * (len(shape) - axis - 1)
-            )
-            padded = padded.new_zeros(shape).scatter_add(axis, sources.expand_as(padded), padded)
+    def _fold(self, padded: Tensor) -> Tensor:
+        for axis, size in enumerate(_sizes(self.kernel), 2):
+            padded = fold(padded, axis, (size - 1) // 2, size // 2, self.padding_mode)
         return padded
 
     def extra_repr(self) -> str:

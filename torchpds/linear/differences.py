@@ -1,7 +1,9 @@
 """Finite differences."""
 
 import math
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -64,29 +66,50 @@ class Gradient(Linear):
 
     They are stacked on a new axis before those: (..., H, W) gives (..., 2, H, W). The norm is
     exact: the root of the sum of each axis's squared norm.
+
+    Args:
+        spacing: the distance between points, which divides the differences: one, or one an axis.
     """
 
     supports_complex = keeps_precision = True
 
-    def __init__(self, dims: int = 2) -> None:
+    def __init__(self, dims: int = 2, spacing: float | Sequence[float] = 1.0) -> None:
         super().__init__()
         self.dims = count(dims, "dims")
+        given = (
+            torch.as_tensor(spacing).tolist()
+            if isinstance(spacing, Tensor | np.ndarray)
+            else spacing
+        )
+        self.spacing = tuple(map(float, given if isinstance(given, Sequence) else [given] * dims))
+        if len(self.spacing) != dims or not all(0 < gap < math.inf for gap in self.spacing):
+            raise ValueError(f"spacing must be one positive number, or {dims}, not {spacing}.")
 
     def multiply(self, x: Tensor) -> Tensor:
         if x.ndim <= self.dims:
             raise ValueError(f"x needs a batch axis and {self.dims} more, not {tuple(x.shape)}.")
-        parts = [_pad(x.diff(dim=axis), axis, 0, 1) for axis in range(-self.dims, 0)]
+        parts = [
+            _pad(_over(x.diff(dim=axis), gap), axis, 0, 1)
+            for axis, gap in enumerate(self.spacing, -self.dims)
+        ]
         return torch.stack(parts, -self.dims - 1)
 
     def transpose(self, y: Tensor) -> Tensor:
         parts = [
-            _pad(part.narrow(axis, 0, part.shape[axis] - 1), axis, 1, 1).diff(dim=axis)
-            for axis, part in zip(range(-self.dims, 0), y.unbind(-self.dims - 1))
+            _pad(_over(part.narrow(axis, 0, part.shape[axis] - 1), gap), axis, 1, 1).diff(dim=axis)
+            for axis, (part, gap) in enumerate(
+                zip(y.unbind(-self.dims - 1), self.spacing), -self.dims
+            )
         ]
         return -sum(parts[1:], parts[0])
 
     def bound(self, x: Tensor) -> Scalar:
-        return sum(difference_norm(size, x) ** 2 for size in x.shape[-self.dims :]) ** 0.5
+        pairs = zip(x.shape[-self.dims :], self.spacing)
+        return sum((difference_norm(size, x) / gap) ** 2 for size, gap in pairs) ** 0.5
 
     def extra_repr(self) -> str:
-        return f"dims={self.dims}"
+        return f"dims={self.dims}" + f", spacing={self.spacing}" * (set(self.spacing) != {1})
+
+
+def _over(x: Tensor, gap: float) -> Tensor:
+    return x if gap == 1 else x / gap

@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 
 from .._support.checks import Scalar, count, refuse_onnx
+from .._support.tensors import tensor
 from .base import Linear
+from .closed_forms import weighted_misfit
 
 
 class Fourier(Linear):
@@ -33,9 +35,13 @@ class Fourier(Linear):
     def least_squares(
         self, v: Tensor, target: Scalar, weight: Scalar, step: Scalar
     ) -> Tensor | None:
-        if not v.is_complex():
-            return None
-        return v + self.adjoint(step * weight * (target - self(v)) / (1 + step * weight))
+        pull, reach = weighted_misfit(self(v), target, weight), step * tensor(weight, v)
+        if v.is_complex():
+            return v + self.adjoint(step * pull / (1 + reach))
+        # A real x has the same magnitude at opposite frequencies, which thus share their weights.
+        axes = [axis for axis in self._axes(v) if reach.ndim >= -axis]
+        opposite = reach.flip(axes).roll([1] * len(axes), axes) if axes else reach
+        return v + self.adjoint(step * pull / (1 + (reach + opposite) / 2)).real
 
     def _axes(self, x: Tensor) -> list[int]:
         refuse_onnx("Fourier", "ONNX has no complex numbers")

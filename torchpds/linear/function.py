@@ -1,16 +1,15 @@
 """A user's linear function."""
 
-import math
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from .._support.checks import Scalar, nonnegative, refuse_onnx
+from .._support.checks import Scalar, nonnegative, readable, refuse_onnx
 from .._support.holder import register_value
-from .._support.tensors import float64_device, matched, per_sample, real_rows
 from .._support.torch_internals import has_saved_tensor_hooks
-from .base import Linear, LinearLike, adjoint_at
+from .base import Linear
+from .estimates import estimate_norm, warn_if_norm_is_too_small
 
 
 class Function(Linear):
@@ -19,14 +18,16 @@ class Function(Linear):
     Args:
         fn: the map, on a batch. If it is a module, its parameters become this one's.
         shape: the shape of one sample of x.
-        norm: an upper bound on the norm. Without one it is estimated at every call of a layer:
-            100 power iterations, plus a margin of 10%. From a random start that falls short with
-            probability below 5e-9·√(entries of a sample) (Kuczyński and Woźniakowski, 1992).
+        norm: an upper bound on the norm. One that is far too small gets a warning. Without one it
+            is estimated, once for as long as `fn` stays the same map: 100 power iterations, plus
+            10%. From a random start that falls short with probability below
+            5e-9·√(entries of a sample) (Kuczyński and Woźniakowski, 1992).
         adjoint: the adjoint of `fn`. Without one, autograd gives it, at the cost of a call of `fn`.
     """
 
     supports_complex = True
     given: Scalar | None
+    _tested = False
 
     def __init__(
         self,
@@ -58,7 +59,12 @@ class Function(Linear):
         return pullback(self.fn, x.new_zeros(y.shape[0], *self.shape), y)
 
     def bound(self, x: Tensor) -> Scalar:
-        return estimate_norm(self, x) if self.given is None else self.given
+        if self.given is None:
+            return estimate_norm(self, x)
+        if readable(x) and x.numel() and (x.is_cpu or not self._tested):  # a GPU would wait
+            self._tested = True
+            warn_if_norm_is_too_small(self, self.given, x)
+        return self.given
 
     def _checked(self, x: Tensor, complaint: str) -> Tensor:
         if x.shape[1:] != self.shape:
@@ -66,33 +72,6 @@ class Function(Linear):
                 f"{complaint} samples of shape {self.shape}, not {tuple(x.shape[1:])}."
             )
         return x
-
-
-def hashed_noise(like: Tensor, seed: int = 0) -> Tensor:
-    """Noise from −1 to 1 that is the same for every sample, and draws on no generator."""
-    size = math.prod(like.shape[1:])
-    index = torch.arange(2 * size, dtype=torch.float64, device=float64_device(like))
-    real, imaginary = ((index + (1 + 2 * size * seed)).sin() * 43758.5453).sin().reshape(2, size)
-    noise = torch.complex(real, imaginary) if like.is_complex() else real
-    return matched(noise, like).reshape(like.shape[1:]).expand_as(like)
-
-
-def estimate_norm(operator: LinearLike, x: Tensor) -> Tensor:
-    """For each sample, 1.1 times what 100 power iterations find."""
-
-    def peak(v: Tensor) -> Tensor:
-        magnitudes = torch.nn.functional.pad(real_rows(v.detach()).abs(), (0, 1)).amax(1)
-        return magnitudes + (magnitudes == 0)
-
-    def levelled(v: Tensor) -> Tensor:  # after each half step, so that no square overflows
-        return v / per_sample(peak(v), v)
-
-    vector = hashed_noise(x)
-    with torch.no_grad():
-        for _ in range(100):
-            vector = levelled(adjoint_at(operator, levelled(operator(vector)), vector))
-    image, size = operator(vector), real_rows(vector).norm(dim=1)
-    return 1.1 * peak(image) * (real_rows(levelled(image)).norm(dim=1) / (size + (size == 0)))
 
 
 def pullback(fn: Callable[[Tensor], Tensor], x: Tensor, y: Tensor | None = None) -> Tensor:

@@ -1,22 +1,22 @@
 """Least squares as a resolvent."""
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._support.checks import ConvergenceWarning, Scalar, refuse_onnx, refuse_tracing, transformed
+from .._support.checks import Scalar, count, refuse_onnx, refuse_tracing, transformed
 from .._support.recording import Map, recorded_pullback
 from .._support.reuse import Reused
 from .._support.tensors import broadcastable, matched, real_dtype, root, squared, tensor
-from .._support.torch_internals import has_values
 from ..linear import Identity, Linear
-from ..linear.base import LinearLike, adjoint_at, is_entrywise, promoted
-from .base import Prox, total
-from .data_term import DataTerm, compared
+from ..linear.base import LinearLike, Operator, adjoint_at, is_entrywise, promoted
+from ..linear.physics import as_linear
+from .base import Prox
+from .conjugate_gradients import conjugate_gradients
+from .data_term import DataTerm, compared, without_missing
 
-MOST_ITERATIONS = 5000  # of conjugate gradients
+_IDENTITY = Identity()
 
 
 class LeastSquares(DataTerm, Prox):
@@ -24,15 +24,19 @@ class LeastSquares(DataTerm, Prox):
 
     Unlike `fields.LeastSquares`, it sets no limit on the step, so it suits an ill-conditioned A.
 
-    A dense matrix is factorised once, for all steps, and again only when it or the weight changes.
-    No operator, `Diagonal`, and `Fourier` of a complex x have closed forms. Any other operator
-    takes conjugate gradients, which loop until they converge, so cannot be compiled or vmapped.
-    Derivatives in a factorised or iterated operator are exact up to the second.
+    These have closed forms: no operator, a mask, a masked `Fourier`, a circular `Blur`, and that
+    blur before `Subsample`; with a blur, the weight must not vary by pixel. A dense matrix is
+    factorised once, for all steps, and again only when it or the weight changes. Any other operator
+    takes conjugate gradients. Derivatives in a factorised or iterated operator are exact up to the
+    second.
 
     Args:
         target: what A x should equal. Under a weight of 0 it is missing, and may be NaN.
         operator: A, as a matrix or from `torchpds.linear`. By default, the identity.
         weight: a number, or a tensor that broadcasts to A x.
+        iterations: how many conjugate-gradient steps to take from v. With a count they compile and
+            vmap, and their gradients are those of what was computed, but the resolvent is
+            approximate. By default they run until they converge.
     """
 
     supports_complex = keeps_precision = True
@@ -40,10 +44,12 @@ class LeastSquares(DataTerm, Prox):
     def __init__(
         self,
         target: Scalar,
-        operator: LinearLike | Tensor | None = None,
+        operator: Operator | Tensor | None = None,
         weight: Scalar | None = None,
+        iterations: int | None = None,
     ) -> None:
         super().__init__(target, operator, weight)
+        self.iterations = None if iterations is None else count(iterations, "iterations")
         self._factors: Reused[tuple[Tensor, ...]] = Reused()
 
     @property
@@ -59,23 +65,44 @@ class LeastSquares(DataTerm, Prox):
         prediction, target, weight = compared(self, x)
         return weight * squared(prediction - target) / 2
 
+    def closed_form(self, v: Tensor, step: Scalar) -> Tensor | None:
+        """The resolvent, if the operator has a closed form for it."""
+        weight = 1.0 if self.strength is None else self.strength.current(real_dtype(v))
+        target, weight = (
+            matched(u, v) if isinstance(u, Tensor) else u for u in (self.target, weight)
+        )
+        if self.strength is not None:
+            target = without_missing(target, weight)
+        x = self._operator().least_squares(v, target, weight, step)
+        if x is not None and x.shape != v.shape:
+            compared(self, v)  # which says what does not fit
+        return x
+
+    def _operator(self) -> Linear:
+        return _IDENTITY if self.operator is None else as_linear(self.operator)
+
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        A = Identity() if self.operator is None else self.operator
-        prediction, target, weight = compared(self, v)
         if not self.separable:
             step = broadcastable(step, "step", v, [*v.shape[:1], *[1] * (v.ndim - 1)])
-        if isinstance(A, Linear) and (x := A.least_squares(v, target, weight, step)) is not None:
+        if (x := self.closed_form(v, step)) is not None:
             return x
-        step, matrix = tensor(step, v), A.as_matrix() if isinstance(A, Linear) else None
+        A, (prediction, target, weight) = self._operator(), compared(self, v)
+        step, matrix = tensor(step, v), A.as_matrix()
+
+        def normal(x: Tensor) -> Tensor:
+            return x + step * adjoint_at(A, weight * A(x), v)
 
         def shortfall(x: Tensor) -> Tensor:
             return v - x + step * adjoint_at(A, weight * (target - A(x)), v)
 
         if matrix is not None and prediction.is_complex() == v.is_complex():
             move, inverse = self._by_factors(matrix, v, target - prediction, weight, step)
+        elif self.iterations is not None:
+            right = step * adjoint_at(A, weight * (target - prediction), v)
+            return v + conjugate_gradients(normal, right, self.iterations)
         else:
-            refuse_tracing("LeastSquares with this operator", "use fields.LeastSquares")
-            system = _System(lambda x: x + step * adjoint_at(A, weight * A(x), v))
+            refuse_tracing("LeastSquares with this operator", "give it iterations=")
+            system = _System(normal)
             with torch.no_grad():
                 move = system.solve(shortfall(v).detach())
             inverse = system.inverse
@@ -127,7 +154,7 @@ class _System:
             self.apply, self.recorded = recorded_pullback(self.apply, like), True
 
     def solve(self, right: Tensor) -> Tensor:
-        return _conjugate_gradients(self.apply, right)
+        return conjugate_gradients(self.apply, right)
 
     def inverse(self, right: Tensor) -> Tensor:
         """`solve`, with derivatives."""
@@ -151,28 +178,3 @@ class _Inverse(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
         return ctx.system.inverse(tangent)
-
-
-def _conjugate_gradients(system: Map, right: Tensor) -> Tensor:
-    if not has_values(right) or not right.numel():
-        return right.clone()
-    size = total(right.abs())
-    size = matched(size + (size == 0), right)  # so that no square overflows
-    residual = direction = right / size
-    x, squares = 0 * residual, total(squared(residual))
-    goal = torch.finfo(real_dtype(right)).eps ** 1.6 * squares
-    for _ in range(MOST_ITERATIONS):
-        if not (running := squares > goal).any():
-            return x * size
-        image = system(direction)
-        stride = torch.where(running, squares / total((direction.conj() * image).real), 0)
-        x, residual = x + stride * direction, residual - stride * image
-        squares, before = total(squared(residual)), squares
-        direction = residual + torch.where(running, squares / before, 0) * direction
-    warnings.warn(
-        "prox.LeastSquares could not solve its linear system; check the operator with "
-        "torchpds.verify, or give it as a dense matrix.",
-        ConvergenceWarning,
-        stacklevel=2,
-    )
-    return x * size

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._support.tensors import per_sample, real_rows
 from ..core.iteration import State, iterate, start
 from ..core.problem import Problem
-from ..linear.function import hashed_noise
+from ..linear.estimates import hashed_noise
 from ..schemes import Scheme
 from .convergence import ROUNDING, SLACK, scale_of
 from .metric import Metric, length

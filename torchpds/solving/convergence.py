@@ -15,9 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.checks import capturing, tracing, transformed
+from .._support.checks import readable
 from .._support.tensors import in_float64
-from .._support.torch_internals import has_values
 from ..core.iteration import State
 from .metric import centred, length
 
@@ -152,7 +151,7 @@ def residual_ahead(
     move, size, spread = sums((moved, moved), (first, first), (around, around)).sqrt()
     unit, scale = torch.finfo(first.dtype).eps, torch.maximum(spread, 1e-7 * size) + 1e-300
     residual = relative(move, scale, NOISE * unit * size)
-    unreadable = tracing() or transformed() or not has_values(first) or capturing(first)
+    unreadable = not readable(first)
     if unreadable or (residual <= tol).any():
         points, window = [first], 1 if unreadable else WINDOW_AHEAD
         for _ in range(2):

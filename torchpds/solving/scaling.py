@@ -17,7 +17,7 @@ from ..core.iteration import Iterate, State, first_node
 from ..core.problem import Problem
 from ..fields.base import FieldLike
 from ..linear.base import LinearLike, adjoint_at, is_entrywise
-from ..linear.function import estimate_norm
+from ..linear.estimates import estimate_norm
 from ..prox.base import ResolventLike, is_separable
 from ..schemes import Scheme
 

@@ -17,6 +17,8 @@ from ..core.iteration import Iterate, State, iterate, relocate, start
 from ..core.placement import fitting_scheme
 from ..core.problem import Problem, terms_of
 from ..core.steps import Steps, check, shape_steps
+from ..linear.estimates import warn_if_adjoint_is_wrong
+from ..prox.data_term import DataTerm
 from ..schemes import Scheme
 from .confirmation import rounds_to_single, unconfirmed
 from .implicit import Accuracy, differentiate_at
@@ -128,6 +130,7 @@ def _solve(
     with torch.no_grad():
         x, tuner, scaled = x0.detach(), None, Scaled(problem, problem)
         _check_shapes(problem, scheme, x)
+        _check_adjoints(problem, x)
         if steps is None:
             x = in_float64(x, x) if _works_in_float64(problem, scheme, x) else x
             scaled = equilibrate(problem, x)
@@ -213,6 +216,15 @@ def _check_shapes(problem: Problem, scheme: Scheme, x0: Tensor) -> None:
             before, after = operator(plain), operator(torch.cat([plain[:1], 2 * plain[1:]]))
             if before.shape[:1] != x0.shape or (before[0] - after[0]).abs().sum() > 0:
                 raise ValueError(NO_BATCH_AXIS)
+
+
+def _check_adjoints(problem: Problem, x0: Tensor) -> None:
+    """With a wrong adjoint the iteration still converges, but to a wrong answer."""
+    terms = [*problem.resolvents, *problem.fields]
+    inner = [term.operator for term in terms if isinstance(term, DataTerm)]
+    for operator in [*inner, *(L for _, L in problem.composites)]:
+        if operator is not None:
+            warn_if_adjoint_is_wrong(operator, x0)
 
 
 def _works_in_float64(problem: Problem, scheme: Scheme, x0: Tensor) -> bool:

@@ -1,0 +1,316 @@
+"""Operators that are built from others: products, sums, adjoints and stacks."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from .._support.checks import Scalar, transformed
+from .._support.spectral import spectral_norm
+from .._support.tensors import (
+    broadcastable,
+    in_float64,
+    per_sample,
+    real_dtype,
+    root,
+    squared,
+)
+from .base import (
+    Linear,
+    LinearLike,
+    Operator,
+    Part,
+    Response,
+    adjoint_at,
+    is_entrywise,
+    largest,
+    promoted,
+)
+from .closed_forms import aliased, enlarged
+from .physics import as_linear, operator
+
+
+class Compose(Linear):
+    """L x = outer(inner(x)), bounded by the product of their norms. `outer @ inner` is tighter."""
+
+    supports_complex = keeps_precision = True
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        super().__init__()
+        self.outer, self.inner = operator(outer, "outer"), operator(inner, "inner")
+
+    @property
+    def entrywise(self) -> bool:  # type: ignore[override]
+        return is_entrywise(self.outer) and is_entrywise(self.inner)
+
+    @property
+    def orthonormal_rows(self) -> bool:  # type: ignore[override]
+        return as_linear(self.outer).orthonormal_rows and as_linear(self.inner).orthonormal_rows
+
+    def parts(self) -> list[object]:
+        return [self.outer, self.inner]
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
+
+    def transpose(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    def transpose_at(self, y: Tensor, x: Tensor) -> Tensor:
+        return adjoint_at(self.inner, adjoint_at(self.outer, y, self.inner(x.detach())), x)
+
+    def bound(self, x: Tensor) -> Scalar:
+        return self.outer.norm(self.inner(x)) * self.inner.norm(x)
+
+    def reads(self, x: Tensor) -> Part | None:
+        return as_linear(self.inner).reads(x)
+
+    def frequency_response(self, x: Tensor) -> Response | None:
+        return _combined(self.inner, self.outer, x, add=False)
+
+    def least_squares(
+        self, v: Tensor, target: Scalar, weight: Scalar, step: Scalar
+    ) -> Tensor | None:
+        outer, inner = as_linear(self.outer), as_linear(self.inner)
+        if (x := super().least_squares(v, target, weight, step)) is not None:
+            return x
+        if (gains := _blur_before_subsampling(outer, inner, v)) is not None:
+            return enlarged(gains, outer.subsampling, v, target, weight, step)
+        if inner.orthonormal_rows:  # the part of v that it does not read stays as it is
+            read = inner(v)
+            moved = outer.least_squares(read, target, weight, per_sample(step, read))
+            return None if moved is None else v + adjoint_at(inner, moved - read, v)
+        return _masked(outer, inner, v, target, weight, step) if outer.entrywise else None
+
+
+class Product(Compose):
+    """`outer @ inner`, whose bound is exact wherever its structure shows the norm."""
+
+    def as_matrix(self) -> Tensor | None:
+        outer, inner = as_linear(self.outer).as_matrix(), as_linear(self.inner).as_matrix()
+        return None if outer is None or inner is None else torch.matmul(*_alike(outer, inner))
+
+    def bound(self, x: Tensor) -> Scalar:
+        outer, inner = as_linear(self.outer), as_linear(self.inner)
+        if (gains := _blur_before_subsampling(outer, inner, x)) is not None:
+            return _peak(root(aliased(squared(gains), outer.subsampling)), x)
+        exact = _exact_norm(self, x)
+        return super().bound(x) if exact is None else exact
+
+
+class Sum(Linear):
+    """`first + second`."""
+
+    supports_complex = keeps_precision = True
+
+    def __init__(self, first: Operator, second: Operator) -> None:
+        super().__init__()
+        self.first, self.second = (as_linear(operator(A, "A summand")) for A in (first, second))
+
+    @property
+    def entrywise(self) -> bool:  # type: ignore[override]
+        return self.first.entrywise and self.second.entrywise
+
+    def parts(self) -> list[object]:
+        return [self.first, self.second]
+
+    def multiply(self, x: Tensor) -> Tensor:
+        first, second = _same_shapes([self.first(x), self.second(x)], "added")
+        return first + second
+
+    def transpose(self, y: Tensor) -> Tensor:
+        return self.first.adjoint(y) + self.second.adjoint(y)
+
+    def transpose_at(self, y: Tensor, x: Tensor) -> Tensor:
+        return adjoint_at(self.first, y, x) + adjoint_at(self.second, y, x)
+
+    def bound(self, x: Tensor) -> Scalar:
+        if (exact := _exact_norm(self, x)) is not None:
+            return exact
+        norms, parts = (
+            (self.first.norm(x), self.second.norm(x)),
+            _parts([self.first, self.second], x),
+        )
+        if parts and not parts[0].indices & parts[1].indices:
+            return root(norms[0].square() + norms[1].square())
+        return norms[0] + norms[1]
+
+    def as_matrix(self) -> Tensor | None:
+        first, second = self.first.as_matrix(), self.second.as_matrix()
+        return None if first is None or second is None else torch.add(*_alike(first, second))
+
+    def frequency_response(self, x: Tensor) -> Response | None:
+        return _combined(self.first, self.second, x, add=True)
+
+    def reads(self, x: Tensor) -> Part | None:
+        return _union(_parts([self.first, self.second], x))
+
+
+class Adjoint(Linear):
+    """`original.H`."""
+
+    supports_complex = keeps_precision = True
+
+    def __init__(self, original: Linear) -> None:
+        super().__init__()
+        self.original = original
+
+    @property
+    def H(self) -> Linear:
+        return self.original
+
+    @property
+    def entrywise(self) -> bool:  # type: ignore[override]
+        return self.original.entrywise
+
+    def parts(self) -> list[object]:
+        return [self.original]
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return self.original.adjoint(x)
+
+    def transpose(self, y: Tensor) -> Tensor:
+        return self.original(y)
+
+    def bound(self, x: Tensor) -> Scalar:
+        return self.original.norm(self(x.detach()))
+
+    def as_matrix(self) -> Tensor | None:
+        matrix = self.original.as_matrix()
+        return None if matrix is None else matrix.mH
+
+    def frequency_response(self, x: Tensor) -> Response | None:
+        response = self.original.frequency_response(x)
+        return None if response is None else response._replace(gains=response.gains.conj())
+
+
+class Stack(Linear):
+    """The operators' outputs, which have one shape, on a new axis `dim`, as in `torch.stack`.
+
+    Its squared bound is the sum of theirs, over the operators that read the same part of x.
+    """
+
+    supports_complex = keeps_precision = True
+
+    def __init__(self, operators: Sequence[Operator], dim: int = 1) -> None:
+        super().__init__()
+        if not isinstance(operators, Sequence) or not operators or dim == 0:
+            raise ValueError("Stack needs a list of operators, and a dim other than the batch's.")
+        self.members = nn.ModuleList(as_linear(operator(A, "Each of operators")) for A in operators)
+        self.dim = dim
+
+    def parts(self) -> list[object]:
+        return list(self.members)
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return torch.stack(_same_shapes([A(x) for A in self.members], "stacked"), self.dim)
+
+    def transpose(self, y: Tensor) -> Tensor:
+        first, *others = (A.adjoint(part) for A, part in self._paired(y))
+        return sum(others, first)
+
+    def transpose_at(self, y: Tensor, x: Tensor) -> Tensor:
+        first, *others = (adjoint_at(A, part, x) for A, part in self._paired(y))
+        return sum(others, first)
+
+    def bound(self, x: Tensor) -> Scalar:
+        norms = [A.norm(x) for A in self._operators()]
+        squares, parts = (
+            torch.stack(torch.broadcast_tensors(*norms)).square(),
+            _parts(self._operators(), x),
+        )
+        whole = _union(parts)
+        if whole is None:
+            return root(squares.sum(0))
+        readers = {
+            tuple(k for k, part in enumerate(parts) if i in part.indices) for i in whole.indices
+        }
+        return root(torch.stack([squares[list(ks)].sum(0) for ks in sorted(readers)]).amax(0))
+
+    def reads(self, x: Tensor) -> Part | None:
+        return _union(_parts(self._operators(), x))
+
+    def _operators(self) -> list[Linear]:
+        return [A for A in self.members if isinstance(A, Linear)]
+
+    def _paired(self, y: Tensor) -> list[tuple[Linear, Tensor]]:
+        if y.shape[self.dim] != len(self.members):
+            raise ValueError(
+                f"y must have {len(self.members)} entries along dim={self.dim}, one for each "
+                f"operator, not shape {tuple(y.shape)}."
+            )
+        return list(zip(self._operators(), y.unbind(self.dim)))
+
+
+def _exact_norm(A: Linear, x: Tensor) -> Scalar | None:
+    if A.entrywise:
+        return largest(A(torch.ones_like(x)).abs(), x)
+    if (matrix := A.as_matrix()) is not None:
+        return spectral_norm(in_float64(matrix, x))
+    if (response := A.frequency_response(x)) is not None:
+        return _peak(response.gains.abs(), x)
+    return None
+
+
+def _peak(gains: Tensor, x: Tensor) -> Scalar:
+    """The largest gain, with room for the rounding of the FFT."""
+    return largest(gains, x) * (1 + 64 * torch.finfo(real_dtype(x)).eps)
+
+
+def _combined(first: LinearLike, second: LinearLike, x: Tensor, add: bool) -> Response | None:
+    """The response of a sum, or of `second` after `first`."""
+    a = as_linear(first).frequency_response(x)
+    b = None if a is None else as_linear(second).frequency_response(x)
+    if a is None or b is None or (a.axes and b.axes and a.axes != b.axes):
+        return None
+    gains = a.gains + b.gains if add else a.gains * b.gains
+    return Response(gains, max(a.axes, b.axes), a.real and b.real)
+
+
+def _blur_before_subsampling(outer: Linear, inner: Linear, x: Tensor) -> Tensor | None:
+    """The blur's gains, if that is what these are, and the factor divides the image."""
+    factor = outer.subsampling
+    response = inner.frequency_response(x) if factor else None
+    if response is None or response.axes != 2 or not (response.real or x.is_complex()):
+        return None
+    return None if x.shape[-2] % factor or x.shape[-1] % factor else response.gains
+
+
+def _masked(
+    mask: Linear, inner: Linear, v: Tensor, target: Scalar, weight: Scalar, step: Scalar
+) -> Tensor | None:
+    """Least squares for mask·inner, as that of `inner` with another weight and target."""
+    read = inner(v.detach())
+    scalar = mask.frequency_response(read)
+    factors = mask(torch.ones_like(read)) if scalar is None else scalar.gains
+    power = squared(factors)
+    pull = factors.conj() * broadcastable(target, "target", read)
+    zero = power < torch.finfo(power.dtype).tiny ** 0.5
+    if factors.requires_grad or transformed():  # a factor of 0 still has a gradient
+        v = v + step * adjoint_at(inner, (weight * pull * zero).expand_as(read), v)
+    target = torch.where(zero, 0, pull / torch.where(zero, 1, power))
+    return inner.least_squares(v, target, broadcastable(weight, "weight", read) * power, step)
+
+
+def _parts(operators: Sequence[Linear], x: Tensor) -> list[Part]:
+    """What each operator reads, if all read parts of one axis; otherwise nothing."""
+    parts = [part for A in operators if (part := A.reads(x)) is not None]
+    return parts if len(parts) == len(operators) and len({p.dim for p in parts}) == 1 else []
+
+
+def _union(parts: Sequence[Part]) -> Part | None:
+    indices = frozenset(index for part in parts for index in part.indices)
+    return Part(parts[0].dim, indices) if parts else None
+
+
+def _alike(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    return promoted(a, b) if real_dtype(b) == torch.float64 else promoted(b, a)[::-1]
+
+
+def _same_shapes(outputs: list[Tensor], verb: str) -> list[Tensor]:
+    if any(output.shape != outputs[0].shape for output in outputs):
+        raise ValueError(
+            f"Operators whose outputs have shapes {[tuple(y.shape) for y in outputs]} cannot be "
+            f"{verb}; give each a composite of its own."
+        )
+    return outputs

@@ -1,0 +1,49 @@
+"""Extends an image beyond its borders, along one axis."""
+
+import torch
+from torch import Tensor
+
+from .._support.checks import tracing
+
+
+def extend(x: Tensor, axis: int, before: int, after: int, boundary: str) -> Tensor:
+    """Padded as "circular" or "reflect" has it, however short the axis is."""
+    size = x.shape[axis]
+    if tracing() or max(before, after) >= size:
+        return x.index_select(axis, _sources(size, before, after, boundary, x))
+    if boundary == "circular":
+        ends = x.narrow(axis, size - before, before), x.narrow(axis, 0, after)
+    else:
+        ends = (
+            x.narrow(axis, 1, before).flip(axis),
+            x.narrow(axis, size - 1 - after, after).flip(axis),
+        )
+    return torch.cat([ends[0], x, ends[1]], axis)
+
+
+def fold(padded: Tensor, axis: int, before: int, after: int, boundary: str) -> Tensor:
+    """The adjoint of `extend`."""
+    size = padded.shape[axis] - before - after
+    if tracing() or max(before, after) >= size:
+        shape, trailing = list(padded.shape), padded.ndim - 1 - axis % padded.ndim
+        shape[axis] = size
+        sources = _sources(size, before, after, boundary, padded).reshape(-1, *[1] * trailing)
+        return padded.new_zeros(shape).scatter_add(axis, sources.expand_as(padded), padded)
+    head, middle, tail = padded.split([before, size, after], axis)
+    x = middle.clone()
+    if boundary == "circular":
+        x.narrow(axis, size - before, before).add_(head)
+        x.narrow(axis, 0, after).add_(tail)
+    else:
+        x.narrow(axis, 1, before).add_(head.flip(axis))
+        x.narrow(axis, size - 1 - after, after).add_(tail.flip(axis))
+    return x
+
+
+def _sources(size: int, before: int, after: int, boundary: str, like: Tensor) -> Tensor:
+    """For each place along the padded axis, the point that it reads."""
+    places = torch.arange(size + before + after, device=like.device) - before
+    if boundary == "circular":
+        return places % size
+    period = places.new_full((), 2).mul(size - 1).clamp_min(1)
+    return torch.minimum(places % period, -places % period)

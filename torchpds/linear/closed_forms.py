@@ -1,0 +1,84 @@
+"""Least squares in closed form: argminₓ step·½Σ weight·|L x − target|² + ½‖x − v‖²."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._support.checks import Scalar, exporting_to_onnx
+from .._support.tensors import broadcastable, squared, tensor
+
+
+def weighted_misfit(prediction: Tensor, target: Scalar, weight: Scalar) -> Tensor:
+    target = broadcastable(target, "target", prediction)
+    return broadcastable(weight, "weight", prediction) * (target - prediction)
+
+
+def deconvolved(
+    gains: Tensor, axes: int, v: Tensor, target: Scalar, weight: Scalar, step: Scalar
+) -> Tensor | None:
+    """For a circular convolution. None if the weight varies along its axes."""
+    if not _is_uniform(weight, axes) or exporting_to_onnx():
+        return None
+    reach = step * broadcastable(weight, "weight", v)
+    gains = gains if v.is_complex() else half_spectrum(gains, v)
+    denominator = 1 + reach * squared(gains)
+    pull = spectrum(_like(target, v), axes) * (gains.conj() * (reach / denominator))
+    return from_spectrum(
+        torch.addcmul(pull, spectrum(v, axes), 1 / denominator), v.shape[-axes:], v
+    )
+
+
+def enlarged(
+    gains: Tensor, factor: int, v: Tensor, target: Scalar, weight: Scalar, step: Scalar
+) -> Tensor | None:
+    """For a circular convolution of images, followed by subsampling.
+
+    L L* is a convolution on the coarse grid, so x = v + L*(I/(step·weight) + L L*)⁻¹(target − L v).
+    """
+    if not _is_uniform(weight, 2) or exporting_to_onnx() or not v.numel():
+        return None
+    coarse = v[..., ::factor, ::factor]
+    reach = step * broadcastable(weight, "weight", coarse)
+    misfit = torch.fft.fft2(_like(target, coarse)) - aliased(gains * torch.fft.fft2(v), factor)
+    misfit = misfit * (reach / (1 + reach * aliased(squared(gains), factor)))
+    move = torch.fft.ifft2(gains.conj() * misfit.tile(factor, factor))
+    return v + (move if v.is_complex() else move.real)
+
+
+def aliased(values: Tensor, factor: int) -> Tensor:
+    """The mean over the frequencies that subsampling folds together."""
+    return values.unflatten(-1, (factor, -1)).unflatten(-3, (factor, -1)).mean((-4, -2))
+
+
+def spectrum(x: Tensor, axes: int, grid: Sequence[int] | None = None) -> Tensor:
+    """The FFT over the last axes, padded to the grid. Of a real x it is half the spectrum."""
+    transform = torch.fft.fftn if x.is_complex() else torch.fft.rfftn
+    if not x.shape[0]:  # which the FFT refuses
+        return spectrum(torch.cat([x, x.new_zeros(1, *x.shape[1:])]), axes, grid)[:0]
+    return transform(x, grid, list(range(-axes, 0)))
+
+
+def from_spectrum(values: Tensor, grid: Sequence[int], like: Tensor) -> Tensor:
+    """The inverse of `spectrum`, real if `like` is."""
+    transform = torch.fft.ifftn if like.is_complex() else torch.fft.irfftn
+    if not values.shape[0]:
+        return from_spectrum(
+            torch.cat([values, values.new_zeros(1, *values.shape[1:])]), grid, like
+        )[:0]
+    return transform(values, list(grid), list(range(-len(grid), 0)))
+
+
+def half_spectrum(gains: Tensor, like: Tensor) -> Tensor:
+    return gains[..., : like.shape[-1] // 2 + 1]
+
+
+def _is_uniform(weight: Scalar, axes: int) -> bool:
+    sizes = weight.shape[-axes:] if isinstance(weight, Tensor) else ()
+    return axes > 0 and all(size == 1 for size in sizes)
+
+
+def _like(target: Scalar, v: Tensor) -> Tensor:
+    """The target in v's shape. A real prediction can fit only its real part."""
+    target = tensor(broadcastable(target, "target", v), v).expand_as(v)
+    return target.to(v.dtype) if v.is_complex() else target.real

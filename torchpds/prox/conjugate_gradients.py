@@ -1,0 +1,45 @@
+"""Conjugate gradients, for each sample on its own."""
+
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._support.checks import ConvergenceWarning
+from .._support.tensors import real_dtype, squared
+from .._support.torch_internals import has_values
+from .base import total
+from .lengths import level, sample_axes
+
+MOST_ITERATIONS = 5000
+
+
+def conjugate_gradients(
+    system: Callable[[Tensor], Tensor], right: Tensor, iterations: int | None = None
+) -> Tensor:
+    """Solves system(x) = right from 0: to rounding, or by a count of steps that reads no value."""
+    if iterations is None and not (has_values(right) and right.numel()):
+        return right.clone()
+    unit = level(right, sample_axes(right))  # so that no square overflows
+    residual = direction = right * unit
+    x, squares = 0 * residual, total(squared(residual))
+    goal = torch.finfo(real_dtype(right)).eps ** 1.6 * squares.detach()
+    for _ in range(iterations or MOST_ITERATIONS):
+        running = squares > goal
+        if iterations is None and not running.any():
+            return x / unit
+        image = system(direction)
+        curvature = total((direction.conj() * image).real)
+        stride = running * squares / torch.where(running, curvature, 1)
+        x, residual = x + stride * direction, residual - stride * image
+        squares, before = total(squared(residual)), squares
+        direction = residual + running * squares / torch.where(running, before, 1) * direction
+    if iterations is None:
+        warnings.warn(
+            "prox.LeastSquares could not solve its linear system; check the operator with "
+            "torchpds.verify, or give it as a dense matrix.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return x / unit
