@@ -26,7 +26,7 @@ def leaves(*values):
 
 def test_the_catalogue_is_whole():
     for package, names in [(prox, RESOLVENTS), (linear, LINEAR), (fields, FIELDS)]:
-        assert set(package.__all__) - set(names) <= {"Prox", "Linear", "Monotone"}
+        assert set(package.__all__) - set(names) <= {"Prox", "Linear", "Monotone", "Units"}
 
 
 @pytest.mark.parametrize("name", RESOLVENTS)

@@ -42,6 +42,12 @@ def test_every_released_name_keeps_its_arguments(folder):
     today = write.interface()
     for name, released in json.loads((folder / "interface.json").read_text()).items():
         assert name in today, name
+        required = {
+            argument[0] for argument in released if argument[2] is None
+        }  # may gain a default
+        today[name] = [
+            [n, kind, None if n in required else value] for n, kind, value in today[name]
+        ]
         assert [argument for argument in today[name] if argument in released] == released, name
         positional = [argument for argument in released if argument[1] == "POSITIONAL_OR_KEYWORD"]
         assert today[name][: len(positional)] == positional, name

@@ -1,6 +1,5 @@
 """The unrolled layer."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -10,10 +9,11 @@ from ._support.checks import count, one_of, refuse_tracing
 from ._support.tensors import full_precision, matched
 from .core.driver import check_result, placed
 from .core.iteration import State, iterate
+from .core.plans import Balanced, Changing, Listed, Memory, Problems, Source
 from .core.problem import Problem
 from .core.schedule import StepSchedule
 from .core.steps import Steps
-from .core.unrolling import CompiledIteration, Progress, Record, Stage, Unroller, stages_of
+from .core.unrolling import CompiledIteration, Plan, Progress, Record, Unroller
 from .schemes import Scheme
 from .solving.convergence import residual_ahead
 from .solving.implicit import FAR, Accuracy, differentiate_at, warn_if_far
@@ -21,21 +21,22 @@ from .solving.metric import Metric
 from .solving.solution import Solution, make_solution
 
 TOLERANCE = 1e-6
-Problems = Problem | Sequence[Problem] | Callable[[int, Tensor], Problem]
 
 
 class UnrolledPDS(StepSchedule):
     """K iterations of Algorithm 1. The layer owns only the steps; the problem is an argument.
 
-    It learns α, and γ, each ηₖ and λ as fractions of their admissible range, so no value of its
-    parameters gives a step outside that range, on any problem.
+    With no scheme, it takes any problem, places each term where it converges fastest, and balances
+    the steps for each sample as it runs. It learns a correction to that rule. With a scheme, it
+    learns α, and γ, each ηₖ and λ as fractions of their admissible range. Either way, no value of
+    its parameters gives a step outside that range, on any problem.
 
     Wherever a method takes a `problem`, that may be a `Problem`, a list of K of them, or a
     function `(t, x) -> Problem` of the iteration, from 0, and the last iteration's output, at
     first x0. Each iteration's steps are admissible for its own problem.
 
     Args:
-        scheme: the coefficient matrices, from `torchpds.schemes`.
+        scheme: the coefficient matrices, from `torchpds.schemes`. By default it chooses them.
         iterations: K. The attribute of that name can be changed later, as can a single call's
             count: fewer stop early, and more run on with the last steps and the last problem.
         per_iteration: learn steps for each iteration, and relocate the state between them.
@@ -44,20 +45,24 @@ class UnrolledPDS(StepSchedule):
             memory that is flat in K; a fixed point does not depend on the steps, so they are
             frozen, and K must be large enough to converge.
         steps: fixed steps to use instead, which are checked against the range at each call.
+        balance: balance the steps during the first K iterations. By default it does if there is
+            no scheme.
     """
 
     compiled: CompiledIteration | None = None
 
     def __init__(
         self,
-        scheme: Scheme,
+        scheme: Scheme | None = None,
         iterations: int = 20,
         per_iteration: bool = False,
         gradient: str = "unrolled",
         steps: Steps | None = None,
+        balance: bool | None = None,
     ) -> None:
         depth = count(iterations, "iterations")
-        super().__init__(scheme, depth, per_iteration, steps, learn=gradient != "implicit")
+        balance = scheme is None if balance is None else bool(balance)
+        super().__init__(scheme, depth, per_iteration, steps, gradient != "implicit", balance)
         self.iterations = depth
         self.gradient = one_of(gradient, "gradient", ("unrolled", "checkpoint", "implicit"))
 
@@ -93,8 +98,10 @@ class UnrolledPDS(StepSchedule):
         def finish(start: Tensor) -> Solution:
             total = iterations_to_run(self.iterations, iterations)
             progress, _ = unroll(start, self, problem, total, state)
-            residual = _residual(progress, self.scheme, TOLERANCE)
+            residual = _residual(progress, TOLERANCE)
             solution = make_solution(progress.last, total, residual, TOLERANCE, x0)
+            if isinstance(memory := progress.stage.memory, Memory):  # it may have added composites
+                solution = solution._replace(duals=solution.duals[: memory.composites])
             if detach:
                 return solution
             return solution._replace(state=placed(progress.last.state, progress.stage.problem))
@@ -102,11 +109,15 @@ class UnrolledPDS(StepSchedule):
         return full_precision(finish, x0, "x0")
 
     def steps(self, problem: Problems, x0: Tensor) -> list[Steps]:
-        """The steps of each iteration on this problem."""
-        if not isinstance(problem, Problem):
+        """The steps of each iteration on this problem.
+
+        With no scheme, the ηₖ of the composites that the layer adds follow those of yours.
+        """
+        scheme = self.scheme
+        if self.balance or scheme is None or not isinstance(problem, Problem):
             _, records = full_precision(unroll, x0, "x0", self, problem, None, None, True)
             return [record.steps for record in records]
-        distinct = full_precision(lambda x: self.schedule(problem, x, self.scheme), x0, "x0")
+        distinct = full_precision(lambda x: self.schedule(problem, x, scheme), x0, "x0")
         return [distinct[min(t, len(distinct) - 1)] for t in range(self.iterations)]
 
     def compile_iteration(self, **options: Any) -> "UnrolledPDS":
@@ -120,7 +131,7 @@ class UnrolledPDS(StepSchedule):
     def extra_repr(self) -> str:
         return (
             f"{self.scheme}, iterations={self.iterations}, per_iteration={self.per_iteration}, "
-            f"gradient={self.gradient!r}"
+            f"gradient={self.gradient!r}" + ", balance=True" * self.balance
         )
 
 
@@ -138,11 +149,12 @@ def unroll(
     scheme: Scheme | None = None,
 ) -> tuple[Progress, list[Record]]:
     """Run a layer with its kind of gradient. Another `scheme` can borrow its fractions."""
-    scheme = layer.scheme if scheme is None else scheme
     iterations = iterations_to_run(layer.iterations, iterations)
+    source = Source(problem, _length(layer, problem, iterations), x0, state)
     compiled = None if torch.compiler.is_compiling() else layer.compiled
-    stage_at = _stages(layer, x0, problem, iterations, scheme)
-    unroller = Unroller(scheme, stage_at, x0, state, keep, compiled, keep or callable(problem))
+    unroller = Unroller(
+        _plan(layer, source, layer.scheme if scheme is None else scheme), keep, compiled
+    )
     if not _is_implicit(layer):
         progress, records = unroller.run(iterations, layer.gradient == "checkpoint")
         check_result(progress.last.nodes[-1], x0)
@@ -152,9 +164,9 @@ def unroll(
         progress, records = unroller.run(iterations)
     check_result(progress.last.nodes[-1], x0)
     stage = progress.stage
-    last = differentiate_at(stage.problem, scheme, stage.steps, progress.before, Accuracy())
+    last = differentiate_at(stage.problem, stage.scheme, stage.steps, progress.before, Accuracy())
     if last.nodes[-1].requires_grad:
-        warn_if_far(_residual(progress, scheme, FAR))
+        warn_if_far(_residual(progress, FAR))
     return progress._replace(last=last), records
 
 
@@ -162,11 +174,10 @@ def _is_implicit(layer: UnrolledPDS) -> bool:
     return layer.gradient == "implicit" and torch.is_grad_enabled() and not torch.jit.is_tracing()
 
 
-def _stages(
-    layer: UnrolledPDS, x0: Tensor, problem: Problems, iterations: int, scheme: Scheme
-) -> Callable[[int, Tensor], Stage | None]:
+def _length(layer: UnrolledPDS, problem: Problems, iterations: int) -> int:
+    """How many problems there are, after a check that the layer can take them."""
     if isinstance(problem, Problem):
-        return stages_of(problem, layer.schedule(problem, x0, scheme))
+        return 1
     if layer.gradient == "implicit":
         raise ValueError(
             'gradient="implicit" needs one Problem, whose fixed point it differentiates; '
@@ -183,20 +194,22 @@ def _stages(
             f"problem lists {length} problems, but the layer has {layer.depth} iterations; "
             "give one for each."
         )
+    return length
 
-    def stage_at(t: int, x: Tensor) -> Stage | None:
-        if t >= length:
-            return None
-        own = problem(t, x) if callable(problem) else problem[t]
-        return Stage(own, layer.schedule(own, x0, scheme, t)[0])
 
-    return stage_at
+def _plan(layer: UnrolledPDS, source: Source, scheme: Scheme | None) -> Plan:
+    if layer.balance or scheme is None:
+        return Balanced(source, scheme, layer)
+    if isinstance(source.problems, Problem):
+        return Listed(source, scheme, layer.schedule(source.problems, source.x0, scheme))
+    return Changing(source, scheme, layer)
 
 
 @torch.no_grad()
-def _residual(progress: Progress, scheme: Scheme, tol: float) -> Tensor:
-    def advance(state: State) -> State:
-        return iterate(progress.stage.problem, scheme, progress.stage.steps, state).state
+def _residual(progress: Progress, tol: float) -> Tensor:
+    stage, before, after = progress.stage, progress.before, progress.last.state
 
-    before, after = progress.before, progress.last.state
+    def advance(state: State) -> State:
+        return iterate(stage.problem, stage.scheme, stage.steps, state).state
+
     return residual_ahead(before, after, advance, tol, Metric(before).parts)

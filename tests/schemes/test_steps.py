@@ -154,7 +154,7 @@ def test_a_scheme_refuses_what_it_cannot_hold():
     layer, x0 = pds.UnrolledPDS(schemes.complete(2)), randn(1, 2)
     with pytest.raises(ValueError, match="cocoercive=False"):
         layer(pds.Problem(fields=[fields.Bilinear(torch.ones(1, 1))]), x0)
-    with pytest.raises(ValueError, match="larger scheme"):
+    with pytest.raises(ValueError, match="schemes.complete\\(3"):
         layer(pds.Problem([prox.L1()] * 3), x0)
 
 

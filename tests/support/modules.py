@@ -14,7 +14,8 @@ class Unrolled(torch.nn.Module):
     def __init__(self, scheme=None, **options):
         super().__init__()
         self.nu = torch.nn.Parameter(torch.tensor([0.3]))
-        self.layer = pds.UnrolledPDS(scheme or schemes.complete(2), 2, **options)
+        scheme = scheme or (None if options.get("balance") else schemes.complete(2))
+        self.layer = pds.UnrolledPDS(scheme, 3 if options.get("balance") else 2, **options)
 
     def reset_parameters(self):
         torch.nn.init.constant_(self.nu, 0.3)
@@ -63,6 +64,9 @@ LAYERS = {
     "changing": lambda: Changing(per_iteration=True),
     "changing, checkpoint": lambda: Changing(gradient="checkpoint"),
     "checkpoint": lambda: Unrolled(gradient="checkpoint", per_iteration=True),
+    "balanced": lambda: Unrolled(balance=True, per_iteration=True),
+    "balanced, changing, checkpoint": lambda: Changing(balance=True, gradient="checkpoint"),
+    "balanced images": lambda: Images(iterations=3, balance=True),
     "ring": lambda: Unrolled(schemes.ring(3, 1, 1, cocoercive=False)),
     "fixed steps": lambda: Unrolled(steps=pds.Steps(torch.tensor(0.1), 0.2, 0.5, 0.3)),
     "learned prox": lambda: prox.L1(0.1, learn=True),

@@ -102,11 +102,12 @@ def _accept_scalar_moments(parameter: Tensor) -> None:
 
 def _layer(layer: UnrolledPDS) -> None:
     _rename(vars(layer), _LAYER)
-    if "depth" not in vars(layer):
+    vars(layer).setdefault("balance", False)
+    if "depth" not in vars(layer) and layer.scheme is not None:
         varying = layer.per_iteration and layer.fixed is None
         layer.depth = len(layer.raw) if varying else layer.iterations
         layer.starting = [USUAL.logits(layer.scheme.composites)]
-        layer.fingerprint = fingerprint_of(layer.scheme).to(layer.fingerprint.device)
+        layer.fingerprint = fingerprint_of(layer).to(layer.fingerprint.device)
 
 
 def _layer_state(layer: UnrolledPDS, state_dict: StateDict, prefix: str) -> None:
@@ -120,7 +121,7 @@ def _denoiser(denoiser: Denoiser) -> None:
     layer, iterations = denoiser.layer, vars(denoiser).pop("iterations", None)
     if "_iterations" not in vars(denoiser):
         denoiser.iterations = iterations or denoiser.iterations
-        if layer is not None:
+        if layer is not None and layer.scheme is not None:
             rows = denoiser.starting_fractions(layer.depth)
             layer.starting = [row.logits(layer.scheme.composites) for row in rows]
 

@@ -9,6 +9,7 @@ from .._support.tensors import Result, full_precision, matched, widened
 from ..schemes import Scheme
 from . import iteration
 from .iteration import Iterate, State
+from .placement import fitting_scheme
 from .problem import Problem
 from .steps import Steps, shape_steps
 
@@ -87,9 +88,14 @@ def _on_checked(
     return full_precision(run, z[0], "state")
 
 
-def check_problem(problem: Problem, scheme: Scheme) -> None:
+def check_type(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a torchpds.Problem, not {type(problem).__name__}.")
+    return problem
+
+
+def check_problem(problem: Problem, scheme: Scheme) -> None:
+    check_type(problem)
     check_scheme(scheme)
     for name, terms, places in [
         ("resolvents", problem.resolvents, scheme.nodes),
@@ -99,12 +105,12 @@ def check_problem(problem: Problem, scheme: Scheme) -> None:
         if len(terms) > places:
             raise ValueError(
                 f"The problem has {len(terms)} {name}, but {scheme.name} has places for "
-                f"{places}; use a larger scheme."
+                f"{places}; use schemes.{fitting_scheme(problem)}, or give no scheme."
             )
     if not scheme.reflects and not all(field.cocoercive for field in problem.fields):
         raise ValueError(
             f"A field is not cocoercive, and {scheme.name} has Q = 0, so it may diverge; use "
-            "schemes.ring(n, composites, fields, cocoercive=False), or matrices with Q ≠ 0."
+            f"schemes.{fitting_scheme(problem)}, or give no scheme."
         )
 
 

@@ -17,6 +17,7 @@ from ..kernels.autograd import eager_differentiable
 from ..schemes import Scheme
 from ..schemes.admissible import Edgewise
 from ..schemes.scheme import FINGERPRINTS
+from .balancing import Balance, balanced_steps
 from .driver import check_problem, check_scheme, check_start
 from .problem import Problem
 from .steps import MARGIN, Steps, check, from_fractions, is_sequence, shape_steps, unpack
@@ -42,6 +43,8 @@ class Fractions(NamedTuple):
 
 
 USUAL = Fractions()
+BALANCED = Fractions(alpha=0.01, gamma=0.5, relaxation=0.99, eta=0.99)
+SHARES = 4  # how many composites learn their share of the range, if there is no scheme
 
 
 class StepSchedule(Holder):
@@ -49,6 +52,7 @@ class StepSchedule(Holder):
 
     Attributes:
         raw: the logits of the fractions of α, γ, λ, η₁, η₂, …, in one row or one an iteration.
+        balance: whether those correct the balancing rule, as `fractions` describes.
         starting: the rows of logits that `reset_parameters` returns to.
         fixed: the steps that a user gave in place of `raw`, or None.
         fingerprint: identifies the scheme in a state dict.
@@ -57,16 +61,33 @@ class StepSchedule(Holder):
     fingerprint: Tensor
 
     def __init__(
-        self, scheme: Scheme, depth: int, per_iteration: bool, steps: Steps | None, learn: bool
+        self,
+        scheme: Scheme | None,
+        depth: int,
+        per_iteration: bool,
+        steps: Steps | None,
+        learn: bool,
+        balance: bool,
     ) -> None:
         super().__init__()
-        check_scheme(scheme)
-        self.scheme, self.depth, self.per_iteration = scheme, depth, per_iteration
+        if scheme is not None:
+            check_scheme(scheme)
+        if (balance and steps is not None) or (scheme is None and not balance):
+            raise ValueError(
+                "A layer with no scheme balances its steps, and one with fixed steps cannot; "
+                "give a scheme with steps= or balance=False."
+            )
+        self.scheme, self.depth, self.per_iteration, self.balance = (
+            scheme,
+            depth,
+            per_iteration,
+            balance,
+        )
         self.fixed = None if steps is None else FixedSteps(steps)
-        self.register_buffer("fingerprint", torch.empty(fingerprint_of(scheme).shape))
-        self.starting = [USUAL.logits(scheme.composites)]
+        self.register_buffer("fingerprint", torch.empty(fingerprint_of(self).shape))
+        self.starting = [self._logits(BALANCED if balance else USUAL)]
         if steps is None:
-            shape = (depth if per_iteration else 1, 3 + scheme.composites)
+            shape = (depth if per_iteration else 1, len(self.starting[0]))
             self.raw = nn.Parameter(torch.empty(shape), requires_grad=learn)
         self.reset_parameters()
 
@@ -83,11 +104,13 @@ class StepSchedule(Holder):
         fractions that were last set while the layer was on the meta device.
         """
         given, logits = Fractions(alpha, gamma, relaxation, eta), self.starting
-        fill(self, "fingerprint", fingerprint_of(self.scheme))
+        fill(self, "fingerprint", fingerprint_of(self))
         if not all(isinstance(share, _Default) for share in given):
             if self.fixed is not None:
                 raise ValueError("This layer has fixed steps; build another to change them.")
-            logits = [given.logits(self.scheme.composites)]
+            usual = BALANCED if self.balance else USUAL
+            chosen = (old if isinstance(new, _Default) else new for old, new in zip(usual, given))
+            logits = [self._logits(Fractions(*chosen))]
             if self.fingerprint.is_meta:
                 self.starting = logits
         if self.fixed is None:
@@ -95,11 +118,15 @@ class StepSchedule(Holder):
 
     def start_from(self, rows: Sequence[Fractions]) -> None:
         """Make these the starting fractions, one for all iterations or one for each."""
-        self.starting = [row.logits(self.scheme.composites) for row in rows]
+        self.starting = [self._logits(row) for row in rows]
         self.reset_parameters()
 
     def fractions(self) -> Tensor:
-        """The learned fractions of α, γ, λ, η₁, η₂, …: one row, or one for each iteration."""
+        """The learned fractions of α, γ, λ, η₁, η₂, …: one row, or one for each iteration.
+
+        A balanced layer has those of α, γ, λ and η, and then one for each composite. There the odds
+        of γ's and of a composite's correct the rule, so ½ changes nothing.
+        """
         if self.fixed is not None:
             raise ValueError("This layer has fixed steps, and no fractions; call .steps instead.")
         return _to_fractions(self.raw)
@@ -119,14 +146,30 @@ class StepSchedule(Holder):
         fractions = _to_fractions(raw).to(float64_device(x0))[None]
         return unpack(from_fractions(scheme, fractions, lipschitz[:, None], norms[:, None]), x0)
 
+    def balanced(
+        self,
+        scheme: Scheme,
+        balance: Balance,
+        lipschitz: Tensor,
+        norms: Tensor,
+        x0: Tensor,
+        iterations: range,
+    ) -> list[Steps]:
+        """The distinct steps of these iterations, which correct what the rule asks for."""
+        first = min(iterations.start, self.raw.shape[0] - 1)
+        fractions = _to_fractions(self.raw[first : iterations.stop]).to(float64_device(x0))
+        return unpack(balanced_steps(scheme, balance, fractions, lipschitz, norms), x0)
+
     def kernel_steps(
         self, like: Tensor, iterations: int, lipschitz: Tensor, norms: Tensor
     ) -> Tensor:
         """γ, λ and the ηₖ as the kernels take them: (rows of constants, iterations, 2 + r)."""
+        assert self.scheme is not None
         return _table(self.scheme, self.raw, lipschitz, norms, iterations).to(like)
 
     def unit_kernel_steps(self, like: Tensor, iterations: int, norm: float, backend: str) -> Tensor:
         """`kernel_steps` by a kernel of their own, where every ℓ is 1 and every ‖L‖ is `norm`."""
+        assert self.scheme is not None
         limits = self.scheme.limits
         assert isinstance(limits, Edgewise)
         if not operators.takes_as_it_is(self.raw, like):
@@ -135,16 +178,25 @@ class StepSchedule(Holder):
         options = iterations, limits.complete, limits.kappa, norm, MARGIN, backend
         return _unit_table(self.raw, *options)
 
+    def _logits(self, fractions: Fractions) -> list[float]:
+        composites = SHARES if self.scheme is None else self.scheme.composites
+        return (
+            fractions.logits(1) + [0.0] * composites
+            if self.balance
+            else fractions.logits(composites)
+        )
+
     def _load_from_state_dict(self, state_dict: StateDict, prefix: str, *args: Any) -> None:
         upgrade_state_dict(self, state_dict, prefix)
         saved = state_dict.get(prefix + "fingerprint")
         if saved is not None and not saved.is_meta:
-            if int(from_digits(saved)) != self.scheme.fingerprint:
+            if int(from_digits(saved)) != _code(self):
                 raise RuntimeError(
-                    f"These steps were saved with another scheme than {self.scheme}; build the "
-                    "module with the scheme (graph, agents and kappa) that they were learned on."
+                    f"These steps were saved with another scheme than {self.scheme} and balance="
+                    f"{self.balance}; build the module with the scheme (graph, agents and kappa) "
+                    "and the balance that they were learned with."
                 )
-            state_dict[prefix + "fingerprint"] = fingerprint_of(self.scheme).to(saved)
+            state_dict[prefix + "fingerprint"] = fingerprint_of(self).to(saved)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
@@ -177,8 +229,12 @@ class FixedSteps(Holder):
         return repr(self.steps())
 
 
-def fingerprint_of(scheme: Scheme) -> Tensor:
-    return to_digits(torch.tensor(scheme.fingerprint, device="cpu"), FINGERPRINTS - 1)
+def fingerprint_of(owner: StepSchedule) -> Tensor:
+    return to_digits(torch.tensor(_code(owner), device="cpu"), FINGERPRINTS - 1)
+
+
+def _code(owner: StepSchedule) -> int:
+    return (0 if owner.scheme is None else owner.scheme.fingerprint) ^ owner.balance
 
 
 def _to_fractions(raw: Tensor) -> Tensor:

@@ -55,17 +55,28 @@ def from_fractions(
     alpha, gamma, relaxation, eta, _ = fractions.split(
         [1, 1, 1, r, int(fractions.shape[-1]) - 3 - r], -1
     )
-    if limits.lowest_alpha:
-        alpha = limits.lowest_alpha + (1 - limits.lowest_alpha) * alpha
+    alpha = alpha_from(scheme, alpha)
     if lipschitz.shape[-1]:
         unbounded = lipschitz.amax(-1, keepdim=True) == 0
         gamma = gamma / limits.field_load(alpha, lipschitz + unbounded)
     else:
         gamma = 10 * gamma / (1 - gamma)
     if r:
-        budgets = limits.budgets(alpha, gamma, lipschitz, norms)
-        eta = eta * budgets * (1 + alpha) / (gamma * (norms.square() + (norms == 0)))
+        eta = eta * largest_etas(scheme, alpha, gamma, lipschitz, norms, norms.detach().sign())
     return StepTable(gamma, eta, relaxation * (1 - alpha), alpha)
+
+
+def alpha_from(scheme: Scheme, fraction: Tensor) -> Tensor:
+    lowest = scheme.limits.lowest_alpha
+    return lowest + (1 - lowest) * fraction if lowest else fraction
+
+
+def largest_etas(
+    scheme: Scheme, alpha: Tensor, gamma: Tensor, lipschitz: Tensor, norms: Tensor, shares: Tensor
+) -> Tensor:
+    """The ηₖ that together fill the range, with the given shares where they compete."""
+    budgets = scheme.limits.budgets(alpha, gamma, lipschitz, shares)
+    return budgets * (1 + alpha) / (gamma * (norms.square() + (norms == 0)))
 
 
 def paper_steps(

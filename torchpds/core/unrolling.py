@@ -1,9 +1,8 @@
 """Runs iterations whose steps, and even whose problem, may differ."""
 
 import math
-from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,17 +10,21 @@ from torch import Tensor
 from .._support.torch_internals import in_func_transform
 from ..schemes import Scheme
 from .checkpoints import Checkpointer
-from .driver import check_successor, initial_state
+from .driver import check_successor
 from .iteration import Iterate, State, iterate, relocate
 from .problem import Problem
 from .steps import Steps
 
+Detail = Literal["state", "output", "all"]
+
 
 class Stage(NamedTuple):
-    """What an iteration solves, and with which steps."""
+    """What an iteration solves, and how. `memory` is for whatever chooses the next stage."""
 
+    scheme: Scheme
     problem: Problem
     steps: Steps
+    memory: object = None
 
 
 class Progress(NamedTuple):
@@ -37,23 +40,36 @@ class Record(NamedTuple):
     output: Tensor
 
 
+class Plan(Protocol):
+    """Chooses the stage of each iteration. It keeps no state, so that checkpoints can ask again."""
+
+    def begin(self) -> tuple[Stage, State]:
+        """The first stage, and the state that it starts from."""
+
+    def follow(self, t: int, progress: Progress) -> Stage | None:
+        """Iteration t's stage, or None to keep the last one."""
+
+    def reads(self, t: int) -> Detail:
+        """What `follow` needs of iteration t − 1."""
+
+
 def advance(
-    scheme: Scheme, stage: Stage, state: State, moves: bool, previous: Problem | None
+    stage: Stage, state: State, moves: bool, previous: Problem | None
 ) -> tuple[State, Iterate]:
     """One iteration, after a relocation if the stage `moves` the steps or the problem."""
     first = None
     if moves:
-        state, first = relocate(stage.problem, scheme, stage.steps, state, previous)
-    return state, iterate(stage.problem, scheme, stage.steps, state, first)
+        state, first = relocate(stage.problem, stage.scheme, stage.steps, state, previous)
+    return state, iterate(stage.problem, stage.scheme, stage.steps, state, first)
 
 
 def advance_state_only(
-    scheme: Scheme, stage: Stage, state: State, moves: bool, previous: Problem | None, output: bool
+    stage: Stage, state: State, moves: bool, previous: Problem | None, output: bool
 ) -> Iterate:
     """`advance`, with only the next state, and the last node if the `output` is needed."""
     budget = getattr(torch.autograd.graph, "region_activation_memory_budget", None)
     with budget(0.0) if budget and torch.compiler.is_compiling() else nullcontext():
-        _, last = advance(scheme, stage, state, moves, previous)
+        _, last = advance(stage, state, moves, previous)
     return Iterate(last.nodes[-1:] if output else (), (), last.state, ())
 
 
@@ -71,20 +87,14 @@ class CompiledIteration:
 
 
 class Unroller(NamedTuple):
-    """A run from x0, or from `state`.
+    """Runs a plan. With `keep`, it records each iteration's steps and output.
 
-    `stage_at(t, x)` gives iteration t's stage from the last output, or None to keep the last one.
-    With `keep`, it records each iteration's steps and output. All but the first and last
-    iterations may be `compiled`, and then give their output only if something `reads_outputs`.
+    An iteration may be `compiled`, unless it is the first, the last, or is read whole.
     """
 
-    scheme: Scheme
-    stage_at: Callable[[int, Tensor], Stage | None]
-    x0: Tensor
-    state: State | None = None
+    plan: Plan
     keep: bool = False
     compiled: CompiledIteration | None = None
-    reads_outputs: bool = True
 
     def run(self, iterations: int, checkpointed: bool = False) -> tuple[Progress, list[Record]]:
         """With checkpoints it keeps about √K states, and recomputes the rest going backward."""
@@ -92,7 +102,7 @@ class Unroller(NamedTuple):
             return self._run_span(None, range(iterations), iterations)
         span, kept = math.ceil(math.sqrt(iterations)), []
         progress: Progress | None = None
-        checkpoint = Checkpointer(self.stage_at)
+        checkpoint = Checkpointer(self.plan)
         for first in range(0, iterations, span):
             own = range(first, min(first + span, iterations))
             progress, more = checkpoint(self._run_span, _state_of, progress, own, iterations)
@@ -112,36 +122,24 @@ class Unroller(NamedTuple):
         return progress, kept
 
     def _begin(self) -> Progress:
-        stage = self.stage_at(0, self.x0)
-        assert stage is not None
-        state = initial_state(stage.problem, self.scheme, stage.steps, self.x0, self.state)
-        return Progress(stage, *advance(self.scheme, stage, state, False, None))
+        stage, state = self.plan.begin()
+        return Progress(stage, *advance(stage, state, False, None))
 
     def _follow(self, t: int, progress: Progress, iterations: int) -> Progress:
-        output = progress.last.nodes[-1] if self.reads_outputs else self.x0
-        new, old = self.stage_at(t, output), progress.stage
+        new, old = self.plan.follow(t, progress), progress.stage
         stage, previous = old if new is None else new, None
         if stage.problem is not old.problem:
             check_successor(stage.problem, old.problem)
             previous = old.problem
         state = progress.last.state
-        arguments = (self.scheme, stage, state, new is not None, previous)
-        if self.compiled is None or t == iterations - 1:
-            return Progress(stage, *advance(*arguments))
-        return Progress(stage, state, self.compiled.advance(*arguments, self.reads_outputs))
+        arguments = (state, new is not None, previous)
+        if self.compiled is None or t == iterations - 1 or self.plan.reads(t + 1) == "all":
+            return Progress(stage, *advance(stage, *arguments))
+        output = self.keep or self.plan.reads(t + 1) == "output"
+        last = self.compiled.advance(stage._replace(memory=None), *arguments, output)
+        return Progress(stage, state, last)
 
 
 def _state_of(result: tuple[Progress, list[Record]]) -> list[Tensor]:
     state = result[0].last.state
     return [*state.z, *state.w]
-
-
-def stages_of(problem: Problem, schedule: Sequence[Steps]) -> Callable[[int, Tensor], Stage | None]:
-    """One problem throughout. Past the schedule's end, its last steps stay."""
-    return lambda t, x: Stage(problem, schedule[t]) if t < len(schedule) else None
-
-
-def run_schedule(problem: Problem, scheme: Scheme, schedule: Sequence[Steps], x0: Tensor) -> Tensor:
-    """The output after one iteration for each entry of the schedule."""
-    progress, _ = Unroller(scheme, stages_of(problem, schedule), x0).run(len(schedule))
-    return progress.last.nodes[-1]

@@ -45,7 +45,11 @@ class Denoiser(Holder):
 def built_iterations(denoiser: Denoiser) -> dict[str, int]:
     """The K that gives the parameters their shape."""
     layer = denoiser.layer
-    return {"iterations": layer.depth if layer and layer.per_iteration else denoiser.iterations}
+    return {
+        "iterations": layer.depth
+        if layer and (layer.per_iteration or layer.balance)
+        else denoiser.iterations
+    }
 
 
 def weight_for(own: Weight, override: Scalar | None, like: Tensor, backend: str) -> Scalar:

@@ -9,9 +9,10 @@ from .. import fields, linear, prox, schemes
 from .._support.checks import count, floating, nonnegative
 from .._support.holder import Holder, fill
 from .._support.tensors import keeping_dtype, matched, squared
+from ..core.plans import Problems
 from ..core.problem import Problem
 from ..core.schedule import Fractions
-from ..layer import Problems, UnrolledPDS
+from ..layer import UnrolledPDS
 from .base import Denoiser, built_iterations
 
 SIZE = 5  # of a filter, in pixels

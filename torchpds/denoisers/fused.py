@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from .._support.checks import tracing
+from ..core.plans import run_schedule
 from ..core.steps import StepTable, unpack
-from ..core.unrolling import run_schedule
 from ..kernels import operators
 from ..kernels.autograd import differentiable
 from ..kernels.signals.windows import in_windows

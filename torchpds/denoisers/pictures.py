@@ -8,9 +8,9 @@ from torch import Tensor
 from .. import fields, linear, prox, schemes
 from .._support.checks import Scalar
 from .._support.tensors import per_sample, tensor
+from ..core.plans import run_schedule
 from ..core.problem import Problem
 from ..core.steps import StepTable, unpack
-from ..core.unrolling import run_schedule
 from ..kernels import operators
 from ..kernels.autograd import differentiable
 from ..linear.base import largest
@@ -43,6 +43,14 @@ class Pictures(NamedTuple):
             known = mass
         return torch.where(known > 0, x, whole / count.clamp_min(1))
 
+    def by_channel(self) -> "Pictures":
+        """With each channel as a sample of its own."""
+        image, weight = (_by_channel(v, self.image)[:, None] for v in (self.image, self.weight))
+        data_weight = self.data_weight
+        if data_weight is not None:
+            data_weight = _by_channel(data_weight, self.image)[:, None]
+        return Pictures(image, data_weight, weight, self.axes)
+
     def split(self, isotropic: bool) -> Problem:
         """The paper's Example 4.1: the data term is a field, and the penalty a composite."""
         weight = self.weight.unsqueeze(-self.axes - 1)
@@ -58,6 +66,12 @@ class Pictures(NamedTuple):
             unit = unit + (unit == 0)
             pictures = self._replace(data_weight=self.data_weight / unit, weight=self.weight / unit)
         return Problem([_Lines(pictures, axis, backend) for axis in range(-self.axes, 0)])
+
+
+def _by_channel(value: Tensor, image: Tensor) -> Tensor:
+    if value.shape[0] != 1 or value.shape[1] != 1:
+        value = value.expand(*image.shape[:2], *value.shape[2:])
+    return value.flatten(0, 1)
 
 
 def _blurred(x: Tensor, axis: int, radius: int) -> Tensor:
@@ -111,15 +125,17 @@ _kernel = differentiable(operators.smooth, operators.smooth_backward, _reference
 def on_kernel(pictures: Pictures, steps: Tensor, isotropic: bool, backend: str) -> Tensor:
     """Each channel is an image of its own. `steps` has one row, or one for each sample."""
     image = pictures.image
-
-    def by_channel(value: Tensor) -> Tensor:
-        if value.shape[0] != 1 or value.shape[1] != 1:
-            value = value.expand(*image.shape[:2], *value.shape[2:])
-        return value.flatten(0, 1)
-
     if pictures.data_weight is None:
         data_weight, start = image.new_ones([1] * (image.ndim - 1)), None
     else:
-        data_weight, start = by_channel(pictures.data_weight), pictures.start().flatten(0, 1)
-    inputs = (data_weight, by_channel(pictures.weight), by_channel(steps[:, None]), start)
+        data_weight, start = (
+            _by_channel(pictures.data_weight, image),
+            pictures.start().flatten(0, 1),
+        )
+    inputs = (
+        data_weight,
+        _by_channel(pictures.weight, image),
+        _by_channel(steps[:, None], image),
+        start,
+    )
     return _kernel(image.flatten(0, 1), *inputs, isotropic, backend).reshape(image.shape)

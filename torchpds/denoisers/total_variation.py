@@ -35,6 +35,8 @@ class TotalVariationDenoiser(Denoiser):
         resolvent: "split" is the paper's splitting. "exact" gives each node the exact prox along
             one axis, which needs far fewer iterations, and needs `isotropic=False`.
         backend: "auto", "torch", "numba" or "triton".
+        balance: balance the steps for each channel as it runs. A heavy weight then needs far fewer
+            iterations, but they run as those of `UnrolledPDS` do, and not on the denoiser's kernel.
     """
 
     resolvent, backend = "split", "auto"
@@ -50,6 +52,7 @@ class TotalVariationDenoiser(Denoiser):
         gradient: str = "unrolled",
         resolvent: str = "split",
         backend: str = "auto",
+        balance: bool = False,
     ) -> None:
         super().__init__(iterations)
         self.strength, self.isotropic = Weight(weight, "weight", learn_weight), isotropic
@@ -62,6 +65,13 @@ class TotalVariationDenoiser(Denoiser):
             )
         if (resolvent, gradient) == ("split", "implicit") and backend in ("numba", "triton"):
             raise ValueError(f'backend="{backend}" has no implicit gradient; use backend="auto".')
+        if balance:
+            if resolvent == "exact" or backend in ("numba", "triton"):
+                raise ValueError(
+                    'balance=True needs resolvent="split", and backend "auto" or "torch".'
+                )
+            self.layer = UnrolledPDS(None, iterations, per_iteration, gradient)
+            return
         scheme = _LINES[2] if resolvent == "exact" else schemes.single()
         self.layer = UnrolledPDS(
             scheme, iterations, per_iteration or resolvent == "exact", gradient
@@ -79,7 +89,9 @@ class TotalVariationDenoiser(Denoiser):
 
     def configuration(self) -> dict[str, object]:
         """The arguments that rebuild this module."""
-        options = {name: getattr(self.layer, name) for name in ("per_iteration", "gradient")}
+        options = {
+            name: getattr(self.layer, name) for name in ("per_iteration", "gradient", "balance")
+        }
         options |= {name: getattr(self, name) for name in ("isotropic", "resolvent", "backend")}
         weight = {"weight": self.strength.initial(), "learn_weight": self.strength.learn}
         return options | weight | built_iterations(self)
@@ -109,13 +121,21 @@ class TotalVariationDenoiser(Denoiser):
         iterations: int | None,
     ) -> Tensor:
         iterations, backend = iterations_to_run(self.iterations, iterations), "torch"
-        if self.resolvent == "split" and self.layer.gradient != "implicit":
+        if (
+            self.resolvent == "split"
+            and self.layer.gradient != "implicit"
+            and not self.layer.balance
+        ):
             backend = backends.choose(self.backend, image, "images")
         pictures = _gather(image, weight_for(self.strength, weight, image, backend), data_weight)
         if self.resolvent == "exact":
             problem, scheme = pictures.lines(self.backend), _LINES[pictures.axes]
             progress, _ = unroll(pictures.start(), self.layer, problem, iterations, scheme=scheme)
             return progress.last.nodes[-1]
+        if self.layer.balance:
+            pictures = pictures.by_channel()
+            x = self.layer(pictures.split(self.isotropic), pictures.start(), iterations)
+            return x.reshape(image.shape)
         if backend == "torch":
             x = self.layer(pictures.split(self.isotropic), pictures.start(), iterations)
             return x + zero_from(pictures.weight)  # which one iteration never reads

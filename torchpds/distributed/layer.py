@@ -5,8 +5,9 @@ from torch import Tensor
 
 from .._support.tensors import full_precision, matched, widened
 from ..core.iteration import Iterate, State
+from ..core.plans import Problems
 from ..core.steps import Steps
-from ..layer import TOLERANCE, Problems, UnrolledPDS, iterations_to_run
+from ..layer import TOLERANCE, UnrolledPDS, iterations_to_run
 from ..solving.solution import Solution, make_solution
 from .joint import Joint
 from .network import Network
@@ -70,7 +71,7 @@ class DistributedPDS(UnrolledPDS):
         iterations = iterations_to_run(self.iterations, iterations)
         options = {"number of iterations": iterations, "use of run": measure}
         joint = Joint(problem, self.network, x0, options)
-        steps = joint.share(self.schedule(joint, x0, self.scheme)[0])
+        steps = joint.share(self.schedule(joint, x0, self.network.scheme)[0])
         state = joint.begin(steps, state)
         for _ in range(iterations):
             before, (state, last) = state, joint.advance(steps, state)

@@ -25,11 +25,11 @@ class Monotone(Term):
     """A monotone, Lipschitz map C. A subclass writes `evaluate` and `lipschitz`.
 
     It sets `cocoercive = True` if ⟨Cx − Cy, x − y⟩ ≥ ‖Cx − Cy‖²/ℓ, as holds for the gradient of a
-    convex function, and may write `hessian_factor` and `as_composite`.
+    convex function, and may write `hessian_factor`, `as_composite` and `as_resolvent`.
     """
 
     cocoercive = False
-    shortcuts = (*Term.shortcuts, "hessian_factor", "as_composite")
+    shortcuts = (*Term.shortcuts, "hessian_factor", "as_composite", "as_resolvent")
 
     def forward(self, x: Tensor) -> Tensor:
         """C x."""
@@ -48,4 +48,8 @@ class Monotone(Term):
 
     def as_composite(self) -> tuple[ResolventLike, LinearLike] | None:
         """The pair (B, L) with C = L*BL, if B has a resolvent. Such a pair sets no limit on γ."""
+        return None
+
+    def as_resolvent(self) -> ResolventLike | None:
+        """The same term as a resolvent, if it has one."""
         return None

@@ -11,6 +11,7 @@ from ..linear import Compose
 from ..linear import base as linear
 from ..prox.data_term import DataTerm, compared, without_missing
 from ..prox.elementwise import clip_magnitude, huber
+from ..prox.least_squares import least_squares_like
 from .base import Monotone
 
 
@@ -59,7 +60,10 @@ class LeastSquares(_Loss):
     """The gradient of ½ Σ weight·(A x − target)², with ℓ = max(weight)·‖A‖²."""
 
     def as_composite(self) -> tuple[prox.Prox, linear.LinearLike]:
-        return prox.LeastSquares(self.target, None, self.weight), _operator(self)
+        return least_squares_like(self, None), _operator(self)
+
+    def as_resolvent(self) -> prox.Prox:
+        return least_squares_like(self, self.operator)
 
     def _loss(self, prediction: Tensor, target: Scalar) -> Tensor:
         return squared(prediction - target) / 2
@@ -84,9 +88,9 @@ class Huber(_Loss):
         self.held_delta = Weight(delta, "delta")
 
     def as_composite(self) -> tuple[prox.Prox, linear.LinearLike]:
-        weight = 1.0 if self.strength is None else self.weight
-        loss = prox.Shift(prox.Huber(weight, self.delta), without_missing(self.target, weight))
-        return loss, _operator(self)
+        loss = prox.Huber()
+        loss.strength, loss.held_delta = self.strength or loss.strength, self.held_delta
+        return prox.Shift(loss, without_missing(self.target, loss.weight)), _operator(self)
 
     def _loss(self, prediction: Tensor, target: Scalar) -> Tensor:
         return huber(prediction - target, self.held_delta(prediction))

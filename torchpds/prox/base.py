@@ -1,7 +1,7 @@
 """The contract of a resolvent."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -16,6 +16,18 @@ class ResolventLike(Protocol):
     """What a resolvent must offer. A plain function will do."""
 
     def __call__(self, v: Tensor, step: Scalar, /) -> Tensor: ...
+
+
+class Units(NamedTuple):
+    """A term's typical sizes, from which balanced steps start. 0 stands for none.
+
+    Each is a number, or a tensor that broadcasts against x. They need only be of the right order,
+    but must scale as the term does.
+    """
+
+    distance: Scalar = 0.0  # how far it may move an entry of x
+    slope: Scalar = 0.0  # of the penalty, where that is bounded
+    curvature: Scalar = 0.0  # of the penalty, where its slope is not
 
 
 class Prox(Term):
@@ -45,6 +57,14 @@ class Prox(Term):
         raise NotImplementedError(
             f"{type(self).__name__} has no value; compute your objective from its own terms."
         )
+
+    def units(self, x: Tensor) -> Units:
+        """Its typical sizes near x."""
+        return Units()
+
+    def is_direct(self, x: Tensor) -> bool:
+        """Whether it needs no inner iteration for inputs like x. If so, a layer keeps it whole."""
+        return True
 
     def as_composite(self) -> tuple[ResolventLike, LinearLike] | None:
         """The pair (B, L) with A = L*BL, if B's resolvent is much cheaper than this one."""
@@ -95,6 +115,10 @@ class Resolvent(Prox):
         if self.value_fn is None:
             raise NotImplementedError("This resolvent has no value; pass Resolvent(fn, value=).")
         return self.value_fn(x)
+
+
+def units_of(resolvent: ResolventLike, x: Tensor) -> Units:
+    return resolvent.units(x) if isinstance(resolvent, Prox) else Units()
 
 
 def is_separable(resolvent: ResolventLike) -> bool:

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from .._support.checks import Scalar, count
 from .._support.holder import register_value
-from .._support.tensors import broadcastable
-from .base import Prox, Weighted
+from .._support.tensors import broadcastable, tensor
+from .base import Prox, Units, Weighted
 
 
 def _resolvent(inner: object) -> Prox:
@@ -48,6 +48,11 @@ class Shift(_Wrapper):
     def penalty(self, x: Tensor) -> Tensor:
         return self.inner.value(x - broadcastable(self.offset, "offset", x))
 
+    def units(self, x: Tensor) -> Units:
+        shifted = x - broadcastable(self.offset, "offset", x)
+        inner = self.inner.units(shifted)
+        return inner._replace(distance=tensor(inner.distance, x).abs() + shifted.abs())
+
 
 class Scale(Weighted, _Wrapper):
     """weight·f(x), for the f of `inner`, with one weight or one a sample."""
@@ -66,6 +71,10 @@ class Scale(Weighted, _Wrapper):
         outside = value == math.inf  # which a weight of 0 does not forgive
         return torch.where(outside, value, self.strength(value) * value.masked_fill(outside, 0))
 
+    def units(self, x: Tensor) -> Units:
+        inner, weight = self.inner.units(x), self.strength(x)
+        return Units(inner.distance, weight * inner.slope, weight * inner.curvature)
+
 
 class Conjugate(_Wrapper):
     """f*(x) = sup ⟨x, u⟩ − f(u), by Moreau's identity: v − step·inner(v/step, 1/step).
@@ -83,6 +92,11 @@ class Conjugate(_Wrapper):
         if not isinstance(step, Tensor) and step == 0:
             raise ValueError("step must be positive for a conjugate, which divides by it.")
         return v - step * self.inner(v / step, 1 / step)
+
+    def units(self, x: Tensor) -> Units:
+        inner = self.inner.units(torch.zeros_like(x))
+        flatness = tensor(inner.curvature, x)
+        return Units(inner.slope, inner.distance, flatness.sign() / (flatness + (flatness == 0)))
 
 
 class Blocks(Prox):
@@ -122,3 +136,10 @@ class Blocks(Prox):
 
     def penalty(self, x: Tensor) -> Tensor:
         return torch.stack([block.value(part) for block, part in self._split(x)], 1)
+
+    def units(self, x: Tensor) -> Units:
+        blocks = [
+            [tensor(size, x).abs().expand_as(part) for size in block.units(part)]
+            for block, part in self._split(x)
+        ]
+        return Units(*(torch.cat(sizes, self.dim) for sizes in zip(*blocks)))

@@ -19,7 +19,7 @@ from .._support.checks import (
 from .._support.tensors import broadcastable, keeping_dtype, rows, tensor
 from .._support.weights import Weight, WeightProperty
 from ..kernels import as_rows, backends, operators
-from .base import Prox
+from .base import Prox, Units
 
 
 def fused_lasso(
@@ -146,6 +146,10 @@ class FusedLasso(Prox):
             tensor(self.held_nu(x, edge_shape(x)), x) * x.diff().abs(),
         )
         return torch.cat([rows(torch.atleast_2d(term)) for term in terms], 1)
+
+    def units(self, x: Tensor) -> Units:
+        nu = tensor(self.held_nu(x, edge_shape(x)), x)
+        return Units(slope=self.held_mu(x) + (nu.mean(-1, keepdim=True) if nu.ndim else nu))
 
 
 class TotalVariation(FusedLasso):

@@ -7,7 +7,7 @@ from .._support.checks import Scalar, tracing, transformed
 from .._support.holder import register_value
 from .._support.tensors import broadcastable, squared, tensor
 from .._support.weights import Weight, WeightProperty
-from .base import Prox, Weighted
+from .base import Prox, Units, Weighted
 from .lengths import clip_length, length, shrink_length
 
 
@@ -49,6 +49,9 @@ class L1(Weighted):
     def penalty(self, x: Tensor) -> Tensor:
         return self.strength(x) * magnitude(x)
 
+    def units(self, x: Tensor) -> Units:
+        return Units(slope=self.strength(x))
+
 
 class SquaredL2(Weighted):
     """f(x) = ½ Σ weight·x²."""
@@ -60,6 +63,9 @@ class SquaredL2(Weighted):
 
     def penalty(self, x: Tensor) -> Tensor:
         return self.strength(x) * squared(x) / 2
+
+    def units(self, x: Tensor) -> Units:
+        return Units(curvature=self.strength(x))
 
 
 class ElasticNet(Prox):
@@ -77,6 +83,9 @@ class ElasticNet(Prox):
 
     def penalty(self, x: Tensor) -> Tensor:
         return self.held_l1(x) * magnitude(x) + self.held_l2(x) * squared(x) / 2
+
+    def units(self, x: Tensor) -> Units:
+        return Units(slope=self.held_l1(x), curvature=self.held_l2(x))
 
 
 class Huber(Weighted):
@@ -98,6 +107,10 @@ class Huber(Weighted):
     def penalty(self, x: Tensor) -> Tensor:
         return self.strength(x) * huber(x, self.held_delta(x))
 
+    def units(self, x: Tensor) -> Units:
+        delta = self.held_delta(x)
+        return Units(slope=self.strength(x) * clip_magnitude(x, delta), curvature=self.strength(x))
+
 
 class Hinge(Weighted):
     """f(x) = Σ weight·max(0, 1 − x). Put the labels in the linear operator."""
@@ -110,6 +123,9 @@ class Hinge(Weighted):
 
     def penalty(self, x: Tensor) -> Tensor:
         return self.strength(x) * (1 - x).relu()
+
+    def units(self, x: Tensor) -> Units:
+        return Units(distance=1.0, slope=self.strength(x))
 
 
 class Linear(Prox):
@@ -127,3 +143,6 @@ class Linear(Prox):
 
     def penalty(self, x: Tensor) -> Tensor:
         return broadcastable(self.coefficients, "coefficients", x) * x
+
+    def units(self, x: Tensor) -> Units:
+        return Units(slope=broadcastable(self.coefficients, "coefficients", x))

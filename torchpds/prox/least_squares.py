@@ -12,7 +12,7 @@ from .._support.tensors import broadcastable, matched, real_dtype, root, squared
 from ..linear import Identity, Linear
 from ..linear.base import LinearLike, Operator, adjoint_at, is_entrywise, promoted
 from ..linear.physics import as_linear
-from .base import Prox
+from .base import Prox, Units
 from .conjugate_gradients import conjugate_gradients
 from .data_term import DataTerm, compared, without_missing
 
@@ -59,11 +59,17 @@ class LeastSquares(DataTerm, Prox):
     def as_composite(self) -> tuple[Prox, LinearLike] | None:
         if self.operator is None:
             return None
-        return LeastSquares(self.target, None, self.weight), self.operator
+        return least_squares_like(self, None), self.operator
 
     def penalty(self, x: Tensor) -> Tensor:
         prediction, target, weight = compared(self, x)
         return weight * squared(prediction - target) / 2
+
+    def units(self, x: Tensor) -> Units:
+        if self.operator is not None:  # then those of `as_composite` serve
+            return Units()
+        prediction, target, weight = compared(self, x)
+        return Units(distance=(prediction - target) * tensor(weight, x).sign(), curvature=weight)
 
     def closed_form(self, v: Tensor, step: Scalar) -> Tensor | None:
         """The resolvent, if the operator has a closed form for it."""
@@ -77,6 +83,10 @@ class LeastSquares(DataTerm, Prox):
         if x is not None and x.shape != v.shape:
             compared(self, v)  # which says what does not fit
         return x
+
+    def is_direct(self, x: Tensor) -> bool:
+        with torch.no_grad():
+            return self.separable or self.closed_form(x.detach(), 1.0) is not None
 
     def _operator(self) -> Linear:
         return _IDENTITY if self.operator is None else as_linear(self.operator)
@@ -131,6 +141,13 @@ class LeastSquares(DataTerm, Prox):
             return r - _times(damping * sigma * _times(r, Vh.mT), Vh.conj())
 
         return _times(damping * _times(scale * misfit, U.conj()), Vh.conj()), inverse
+
+
+def least_squares_like(term: DataTerm, operator: LinearLike | None) -> LeastSquares:
+    """With the term's target and its very weight, since checking a copy would make a GPU wait."""
+    resolvent = LeastSquares(term.target, operator)
+    resolvent.strength = term.strength
+    return resolvent
 
 
 def _svd(matrix: Tensor) -> tuple[Tensor, ...]:

@@ -5,6 +5,7 @@ divide by its powers. So each group is first divided by its largest entry, as a 
 A group runs along the axes `dims`. With no axes, each entry is a group, which suits complex ones.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -30,6 +31,10 @@ def sample_axes(x: Tensor) -> tuple[int, ...]:
 def group_shape(x: Tensor, dims: Sequence[int]) -> list[int]:
     axes = [axis % x.ndim for axis in dims]
     return [1 if axis in axes else size for axis, size in enumerate(x.shape)]
+
+
+def group_size(x: Tensor, dims: Sequence[int]) -> Tensor:
+    return tensor(1.0, x) * math.prod([x.shape[axis] for axis in dims])
 
 
 def length(x: Tensor, dims: Sequence[int]) -> Tensor:

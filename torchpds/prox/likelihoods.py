@@ -8,8 +8,8 @@ from torch import Tensor
 from .._support.checks import Scalar, nonnegative, one_of, require
 from .._support.holder import register_value
 from .._support.tensors import broadcastable, root, tensor
-from .base import Weighted
-from .lengths import level
+from .base import Units, Weighted, total
+from .lengths import group_size, level, sample_axes
 
 
 class Pinball(Weighted):
@@ -49,6 +49,9 @@ class Pinball(Weighted):
     def penalty(self, x: Tensor) -> Tensor:
         quantile, target = self._terms(x)
         return self.strength(x) * (quantile * (target - x) + (x - target).relu())
+
+    def units(self, x: Tensor) -> Units:
+        return Units(distance=x - self._terms(x)[1], slope=self.strength(x) / 2)
 
     def _terms(self, x: Tensor) -> tuple[Scalar, Tensor]:
         target = tensor(broadcastable(self.target, "target", x), x)
@@ -93,6 +96,13 @@ class Poisson(Weighted):
             return weight * (x.exp() - counts * x)
         logarithm = torch.where((x <= 0) & (weight * counts == 0), 1, x.relu()).log()
         return torch.where(x < 0, math.inf, weight * (x - counts * logarithm))
+
+    def units(self, x: Tensor) -> Units:
+        counts, weight = tensor(broadcastable(self.counts, "counts", x), x), self.strength(x)
+        if self.link == "log":
+            return Units(distance=1.0, curvature=weight * counts)
+        mean = total(counts.expand_as(x)) / group_size(x, sample_axes(x))
+        return Units(x - counts, weight * (mean == 0), weight * mean.sign() / (mean + (mean == 0)))
 
     def extra_repr(self) -> str:
         return f"link={self.link!r}"

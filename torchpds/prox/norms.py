@@ -6,8 +6,8 @@ from torch import Tensor
 
 from .._support.checks import Scalar
 from .._support.tensors import broadcastable
-from .base import Weighted
-from .lengths import group_shape, length, sample_axes, shrink_length
+from .base import Units, Weighted
+from .lengths import group_shape, group_size, length, sample_axes, shrink_length
 
 
 class L2Norm(Weighted):
@@ -27,6 +27,10 @@ class L2Norm(Weighted):
     def penalty(self, x: Tensor) -> Tensor:
         lengths = length(x, self._group_axes(x))
         return self.strength(lengths) * lengths
+
+    def units(self, x: Tensor) -> Units:
+        dims = self._group_axes(x)
+        return Units(slope=self.strength(x, group_shape(x, dims)) / group_size(x, dims) ** 0.5)
 
 
 class L21(L2Norm):

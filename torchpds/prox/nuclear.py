@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._support.checks import Scalar, refuse_onnx
 from .._support.tensors import broadcastable, in_float64, matched, tensor
-from .base import Weighted
-from .lengths import level
+from .base import Units, Weighted
+from .lengths import group_size, level
 
 MATRIX = (-2, -1)
 
@@ -38,6 +38,9 @@ class Nuclear(Weighted):
         change = (((polar + polar.detach()) / 2).conj() * (x - x.detach())).real
         norm = matched(values.sum(-1, keepdim=True), x) / level(x, MATRIX)
         return self.strength(poison) * (norm + change.sum(MATRIX, keepdim=True) + poison)
+
+    def units(self, x: Tensor) -> Units:
+        return Units(slope=self.strength(x) / group_size(x, MATRIX) ** 0.25)
 
 
 def _finite(v: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,9 +9,9 @@ from .._support.checks import Scalar, floating, require
 from .._support.holder import register_value
 from .._support.tensors import broadcastable, per_sample, rows, tensor
 from .._support.weights import Weight, WeightProperty
-from .base import Prox, total
+from .base import Prox, Units, total
 from .elementwise import magnitude
-from .lengths import clip_length, direction, group_shape, level, sample_axes
+from .lengths import clip_length, direction, group_shape, group_size, level, sample_axes
 
 
 class ConvexSet(Prox):
@@ -27,6 +27,9 @@ class ConvexSet(Prox):
             slack = math.sqrt(eps) * nn.functional.pad(size, (0, 1)).amax(1, keepdim=True)
         return torch.where(distance > slack, math.inf, 0 * distance)
 
+    def units(self, x: Tensor) -> Units:
+        return Units(distance=x - self.resolve(x, 1.0))
+
 
 class _Sized(ConvexSet):
     radius = WeightProperty("held_radius")
@@ -34,6 +37,10 @@ class _Sized(ConvexSet):
     def __init__(self, radius: Scalar = 1.0, learn: bool = False) -> None:
         super().__init__()
         self.held_radius = Weight(radius, "radius", learn)
+
+    def units(self, x: Tensor) -> Units:
+        spread = 1 if self.separable else group_size(x, sample_axes(x))
+        return Units(distance=(x - self.resolve(x, 1.0)).abs() + self.held_radius(x) / spread)
 
 
 class Box(ConvexSet):
@@ -57,6 +64,11 @@ class Box(ConvexSet):
         return _clip(
             v, broadcastable(self.lower, "lower", v), broadcastable(self.upper, "upper", v)
         )
+
+    def units(self, x: Tensor) -> Units:
+        # A bound that x meets already may lie anywhere, so it counts for little.
+        lower, upper = (tensor(bound, x).nan_to_num(0, 0, 0) for bound in (self.lower, self.upper))
+        return Units(distance=(x - self.resolve(x, 1.0)).abs() + 1e-3 * (lower.abs() + upper.abs()))
 
 
 class Nonnegative(Box):

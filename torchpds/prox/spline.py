@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._support.checks import Scalar, count, nonnegative
 from .._support.holder import fill
 from .._support.tensors import matched
-from .base import Prox
+from .base import Prox, Units
 
 HALVINGS = 5  # that find a piece
 PIECES = 2**HALVINGS
@@ -64,6 +64,9 @@ class Spline(Prox):
         start, a, dx, da = (_look_up(table, place) for table in graph)
         areas = _from_zero(graph.dx * (graph.a + graph.da / 2))
         return _look_up(areas, place) + (x - start) * (a + (x - start) * da / (2 * dx))
+
+    def units(self, x: Tensor) -> Units:
+        return Units(slope=self.scale / 10)
 
     def _graph(self, like: Tensor) -> _Piece:
         slopes = LEAST_SLOPE + (1 - LEAST_SLOPE) * matched(self.slopes, like).sigmoid()

@@ -18,7 +18,7 @@ from ..core.problem import Problem
 from ..fields.base import FieldLike
 from ..linear.base import LinearLike, adjoint_at, is_entrywise
 from ..linear.estimates import estimate_norm
-from ..prox.base import ResolventLike, is_separable
+from ..prox.base import ResolventLike, Units, is_separable, units_of
 from ..schemes import Scheme
 
 PROBES, ROUNDS = 24, 3
@@ -83,9 +83,9 @@ def equilibrate(problem: Problem, x0: Tensor) -> Scaled:
         return Scaled(problem, problem)
     same_columns = bool((S == 1).all())
     scaled = Problem(
-        [A if same_columns else _resolvent(A, S) for A in problem.resolvents],
+        [A if same_columns else _Rescaled(A, S) for A in problem.resolvents],
         [
-            (B if (R_k == 1).all() else _resolvent(B, 1 / R_k), _Bounded(_rescaled(L, S, R_k), x0))
+            (B if (R_k == 1).all() else _Rescaled(B, 1 / R_k), _Bounded(_rescaled(L, S, R_k), x0))
             for (B, L), R_k in zip(problem.composites, R)
         ],
         [C if same_columns else _field(C, F, S, x0) for C, F in zip(problem.fields, smooth)],
@@ -137,10 +137,21 @@ def _rescaled(L: LinearLike, columns: Tensor, rows: Tensor | None = None) -> lin
     return scaled if rows is None else linear.Compose(linear.Diagonal(rows), scaled)
 
 
-def _resolvent(original: ResolventLike, scale: Tensor) -> prox.Resolvent:
-    """That of u ↦ f(scale·u)."""
-    squares = scale.square()
-    return prox.Resolvent(lambda v, step: original(scale * v, step * squares) / scale)
+class _Rescaled(prox.Prox):
+    """The resolvent of u ↦ f(scale·u)."""
+
+    supports_complex = True
+
+    def __init__(self, original: ResolventLike, scale: Tensor) -> None:
+        super().__init__()
+        self.original, self.scale = original, scale
+
+    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
+        return self.original(self.scale * v, step * self.scale.square()) / self.scale
+
+    def units(self, x: Tensor) -> Units:
+        (distance, slope, curvature), scale = units_of(self.original, self.scale * x), self.scale
+        return Units(distance / scale, slope * scale, curvature * scale.square())
 
 
 def _field(original: FieldLike, factor: LinearLike, scale: Tensor, x0: Tensor) -> fields.Field:

@@ -97,7 +97,7 @@ class Search:
                 if iteration == limit or not self.running.any():
                     break
             if self.tuner is not None and iteration in REVIEWS:
-                self._review(self.tuner, state, last)
+                self._review(self.tuner, iteration, state, last)
                 self.history[iteration] = self.steps
         assert best is not None
         return self._outcome(iteration, best)
@@ -180,8 +180,10 @@ class Search:
         distance = length(furthest - seen.point) / self._views(seen)[0].scale
         self.test.forget(self.leapt, distance.clamp_min(2 * self.tol))
 
-    def _review(self, tuner: Tuner, state: State, last: Iterate) -> None:
-        changed = tuner.adapt(state, last, self.running & ~self.leapt & (self.residual > self.tol))
+    def _review(self, tuner: Tuner, t: int, state: State, last: Iterate) -> None:
+        changed = tuner.adapt(
+            t, state, last, self.running & ~self.leapt & (self.residual > self.tol)
+        )
         if changed.any():
             self.steps, accepted = (
                 tuner.steps(),

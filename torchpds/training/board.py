@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.plans import Problems
 from ..core.steps import paper_steps
 from ..denoisers import FusedLassoDenoiser
 from ..denoisers.batch import Batch, gather
-from ..layer import Problems, UnrolledPDS
+from ..layer import UnrolledPDS
 from ..prox.chain import fused_lasso
 
 if TYPE_CHECKING:
@@ -36,11 +37,13 @@ def log_steps(
     values = np.array(
         [[torch.as_tensor(value).flatten()[0].item() for value in row] for row in rows]
     )
+    if layer.balance:  # one fraction serves every η, and γ's is a correction
+        fractions = fractions[:, np.minimum(np.arange(values.shape[1]), 3)]
     limits = values / fractions[:, : values.shape[1]]
     limits[:, 0] = 1
     first = problem(0, x0) if callable(problem) else problem
-    if not (first[0] if isinstance(first, Sequence) else first).fields:
-        limits[:, 1] = np.nan  # nothing bounds γ
+    if layer.balance or not (first[0] if isinstance(first, Sequence) else first).fields:
+        limits[:, 1] = np.nan  # no fixed limit bounds γ
     names = [*NAMES[:3], *(f"eta_{k + 1}" for k in range(values.shape[1] - 3))]
     figure, axes = canvas(2, 2)
     for i, name in enumerate(names):
@@ -68,10 +71,10 @@ def log_denoiser(
         writer.add_scalar(f"penalties/{name}", torch.as_tensor(value).float().mean().item(), step)
     batch, fitted = gather(noisy.float(), None, denoiser.mu, denoiser.nu, None), denoiser(noisy)
     log_signals(writer, step, noisy=noisy, clean=clean, fitted=fitted)
-    if denoiser.layer is None:
+    if denoiser.layer is None or denoiser.layer.scheme is None:
         return
     batch = Batch(batch.signal[:1], batch.weight[:1], batch.mu[:1], batch.nu[:1], None)
-    layer = denoiser.layer
+    layer, scheme = denoiser.layer, denoiser.layer.scheme
     problem = batch.problem(denoiser.agents, "auto" if denoiser.resolvent == "exact" else None)
     log_steps(writer, layer, problem, batch.signal, step)
     exact = fused_lasso(batch.signal, batch.weight, batch.mu, batch.nu)
@@ -82,9 +85,9 @@ def log_denoiser(
 
     iterations, steps = (
         range(1, layer.iterations + 1),
-        paper_steps(problem, layer.scheme, batch.signal),
+        paper_steps(problem, scheme, batch.signal),
     )
-    paper = UnrolledPDS(layer.scheme, layer.iterations, steps=steps)
+    paper = UnrolledPDS(scheme, layer.iterations, steps=steps)
     figure, (plot,) = canvas(1, 1)
     plot.plot(iterations, errors(layer), label="learned steps")
     plot.plot(iterations, errors(paper), label="the paper's steps")
