@@ -4,6 +4,8 @@ nav:
   - index.md
   - layers.md
   - networks.md
+  - imaging.md
+  - balancing.md
   - solving.md
   - training.md
   - copy-number.md

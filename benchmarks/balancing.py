@@ -67,7 +67,7 @@ def typical(x: Tensor, exact: Tensor) -> Tensor:
 
 
 def trained(steps: int = 400) -> None:
-    print("| family | untrained, K = 20 | trained, K = 20 | tuned, 40 |\n|---|---|---|---|")
+    print("| family | untrained | trained | tuned, at 40 | tuned for 40 |\n" + "|---" * 5 + "|")
     for kind in ("deblurring", "tomography", "mri", "poisson"):
         torch.manual_seed(0)
         batches, (case, exact) = (
@@ -86,16 +86,22 @@ def trained(steps: int = 400) -> None:
             typical(layer(*batch), target).log().backward()
             optimiser.step()
             schedule.step()
-        errors += [typical(layer(*case), exact).item(), error_of_tuned(case, exact, 40)]
+        errors += [typical(layer(*case), exact).item(), *errors_of_tuned(case, exact, 40)]
         print(f"| {kind} |", " | ".join(f"{value:.4f}" for value in errors), "|", flush=True)
 
 
 @torch.no_grad()
-def error_of_tuned(case: Case, exact: Tensor, iterations: int) -> float:
+def errors_of_tuned(case: Case, exact: Tensor, iterations: int) -> list[float]:
+    """With the steps that reach 1e-3 soonest, and with those that are best at this very count."""
+
     def cost(tuning: suite.Tuning, _: float = math.inf) -> float:
         return typical(after(chambolle_pock(case, tuning), iterations), exact).item()
 
-    return cost(tuned(case, cost))
+    def count(tuning: suite.Tuning, limit: float) -> float:
+        errors = (typical(x, exact) for x in chambolle_pock(case, tuning))
+        return suite.first_within(errors, limit)
+
+    return [cost(tuned(case, goal)) for goal in (count, cost)]
 
 
 @torch.no_grad()

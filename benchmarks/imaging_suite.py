@@ -178,9 +178,13 @@ def error(x: Tensor, exact: Tensor) -> Tensor:
 
 
 def iterations_to(iterates: Iterator[Tensor], exact: Tensor, limit: float) -> float:
-    """When the error first falls to 1e-3. If it does not, a little more than the limit."""
-    for t, x in enumerate(iterates, 1):
-        if (distance := float(error(x, exact).max())) <= 1e-3:
+    return first_within((error(x, exact).max() for x in iterates), limit)
+
+
+def first_within(errors: Iterator[Tensor], limit: float) -> float:
+    """When the error first falls to 1e-3. If it does not, somewhat more than the limit."""
+    for t, distance in enumerate(errors, 1):
+        if distance <= 1e-3:
             return t
         if t >= limit:
             break

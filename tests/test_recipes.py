@@ -63,6 +63,29 @@ def test_mri(recipe):
 
 
 @pytest.mark.slow
+def test_tgv_and_colour(recipe):
+    figures = recipe("tgv.py", "--iterations", 100)
+    assert figures["TGV"] > figures["total variation"] > figures["noisy"]
+    figures = recipe("colour.py", "--iterations", 20)
+    assert figures["channels coupled"] > figures["each channel alone"] > figures["noisy"]
+
+
+@pytest.mark.slow
+def test_ct(recipe):
+    figures = recipe("ct.py", "--size", 48, "--views", 10, "--steps", 3)
+    assert figures["learned, K = 20"] > figures["least squares"]
+
+
+@pytest.mark.slow
+def test_the_real_scans(recipe, data):
+    figures = recipe("brain.py", data / "inverse/brain_kspace.npy", "--iterations", 10)
+    assert figures["total variation"] < figures["zero filling"]
+    stack, kernel = (data / f"inverse/bead_{name}.tif" for name in ("data", "kernel"))
+    before, after = recipe("bead.py", stack, kernel, "--iterations", 30).values()
+    assert after < before / 2
+
+
+@pytest.mark.slow
 def test_decentralized_on_gbm(python, data, tmp_path):
     options = ["--data", data / "gbm_experiment.csv", "--mu", 0.01, "--nu", 5, "--out", "fit.csv"]
     python(*TORCHRUN, 3, "--", ROOT / "train/decentralized.py", *options, cwd=tmp_path)

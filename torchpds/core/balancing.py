@@ -33,20 +33,22 @@ from .steps import Steps, StepTable, alpha_from, largest_etas, shape_steps
 class Rule(NamedTuple):
     """The rule's constants. docs/balancing.md says how they were chosen."""
 
-    start: float = 0.2  # the share of x0 that x is expected to move
+    start: float = 0.3  # the share of x0 that x is expected to move
     reach: float = 0.3  # and the share of the distances that the terms declare
     curvature: float = 0.015  # the share of a curvature that a dual is expected to feel
-    gain: float = 0.6  # the share of the way, in logarithms, that γ goes at a review
+    gain: float = 0.55  # the share of the way, in logarithms, that γ goes at a review
     share_gain: float = 0.8  # and that the shares go
     lead: float = 0.5  # how much γ anticipates a trend of the imbalance
-    late: float = 0.35  # early moves ask for too large a γ, and late ones for too small
+    late: float = 0.15  # early moves ask for too large a γ, and late ones for too small
     even: float = 0.1  # the part of the range that is shared out evenly
+    focus: float = 0.5  # the power of its kurtosis by which x's squared move counts
+    most: float = 4.0  # the logarithm of the largest imbalance that one review believes
     rest: float = 1e-5  # a move, relative to x, below which the steps stay as they are
 
 
 RULE = Rule()
-MOST = 4.0  # the logarithm of the largest imbalance that one review believes
 EARLY = 10  # iterations
+USUAL_KURTOSIS = 8.0
 ROOM = 0.95  # the most of its own limit that γ takes, where fields set one
 
 
@@ -130,13 +132,17 @@ def reviewed(balance: Balance, seen: Seen, norms: Tensor, rule: Rule) -> Balance
     moving, squares = total / (total + rest), squares + rest
 
     primal, forces, nodes = squares.split([1, r, tensions], 1)
+    if rule.focus:  # a move that lies in few entries is a slow one, and has further to go
+        parts = scaled[1].square() / matched(primal, scaled[1])
+        kurtosis = parts.shape[1] * in_float64(torch.linalg.vecdot(parts, parts)[:, None], gamma)
+        primal = primal * ((kurtosis + 0.5) / USUAL_KURTOSIS) ** rule.focus
     if r > 1 and limits.competing:
         lengths = forces.sqrt()
         wanted = (1 - rule.even) * lengths / lengths.sum(1, keepdim=True) + rule.even / r
         shares = torch.lerp(shares.log(), wanted.log(), rule.share_gain * moving).softmax(1)
         forces = forces / shares
     dual = torch.cat([forces, nodes, rest], 1).sum(1, keepdim=True)
-    imbalance = ((primal / dual).log() / 2).clamp(-MOST, MOST)
+    imbalance = ((primal / dual).log() / 2).clamp(-rule.most, rule.most)
     late = rule.late * (seen.t - EARLY) / (seen.t + EARLY)
     change = torch.lerp(balance.imbalance, imbalance, 1 + rule.lead) + late
     return Balance(

@@ -43,7 +43,7 @@ class Fractions(NamedTuple):
 
 
 USUAL = Fractions()
-BALANCED = Fractions(alpha=0.01, gamma=0.5, relaxation=0.99, eta=0.99)
+BALANCED = Fractions(alpha=0.005, gamma=0.5, relaxation=0.995, eta=0.995)
 SHARES = 4  # how many composites learn their share of the range, if there is no scheme
 
 

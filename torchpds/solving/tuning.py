@@ -11,7 +11,9 @@ from ..schemes import Scheme
 
 FRACTIONS = (0.05, 0.5, 0.9, 0.99)  # of α, γ, λ and η
 # Acceleration jumps about, and starts afresh at each change. So the rule is calmer than a layer's.
-RULE = Rule(gain=0.5, lead=0.0, late=0.0, rest=1e-14)
+RULE = Rule(
+    reach=30.0, curvature=1.0, gain=0.6, focus=0.0, lead=0.0, late=0.0, most=10.0, rest=1e-14
+)
 WORTH_A_RESTART = 0.3  # a change of a step's logarithm
 # Steps change only after these iterations, so the theorem for constant steps covers the tail.
 REVIEWS = frozenset(reviews(30_000, first=10))
