@@ -59,7 +59,7 @@ def main() -> None:
     x = torch.rand(1, 1, SIZE, SIZE)
     print("| operator | ours | deepinv | ratio |\n|---|---|---|---|")
     for name, (ours, peers) in cases().items():
-        maps = [functools.partial(there_and_back, ours), *peers]
+        maps: list[Map] = [functools.partial(there_and_back, ours), *peers]
         times = race({str(i): functools.partial(each, x) for i, each in enumerate(maps)}, 5)
         own, *others = (1e3 * seconds for seconds in times.values())
         print(

@@ -69,7 +69,7 @@ def test_its_own_prox_is_used_if_it_is_exact(error):
 
 def test_deepinvs_physics():
     physics = pytest.importorskip("deepinv").physics
-    kernel, x = torch.rand(1, 1, 4, 5) / 10, torch.rand(2, 1, 12, 16)
+    kernel, x = torch.rand(1, 1, 3, 5) / 10, torch.rand(2, 1, 12, 16)
     pairs = [(physics.BlurFFT((1, 12, 16), kernel), linear.Blur(kernel))]
     for theirs, ours in [
         ("circular",) * 2,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,8 +16,16 @@ from .borders import extend, fold
 from .closed_forms import from_spectrum, half_spectrum, spectrum
 
 BOUNDARIES = ("circular", "zeros", "reflect", "valid")
-MOST_DIRECT_TAPS = 9  # beyond which the FFT is faster
+MOST_DIRECT_TAPS = 9
 REFINEMENTS = 6  # of the bound with reflection
+
+
+class Gains(NamedTuple):
+    """The frequency response, and what multiplies the spectrum of x and of y."""
+
+    whole: Tensor
+    forward: Tensor
+    adjoint: Tensor
 
 
 class Blur(Linear):
@@ -51,7 +60,7 @@ class Blur(Linear):
         register_value(self, "kernel", held, allow_complex=True)
         if learn:
             remember(self, copy=True)
-        self._gains: Reused[Tensor] = Reused()
+        self._gains: Reused[Gains] = Reused()
         self._bound: Reused[Tensor] = Reused()
 
     def multiply(self, x: Tensor) -> Tensor:
@@ -69,7 +78,7 @@ class Blur(Linear):
     def frequency_response(self, x: Tensor) -> Response | None:
         if self.boundary != "circular":
             return None
-        gains = _gains(promoted(self._fitted(x), x)[0], x.shape[2:], self._gains)
+        gains = _gains(promoted(self._fitted(x), x)[0], x.shape[2:], self._gains).whole
         return Response(gains, self.axes, not self.kernel.is_complex())
 
     def _fitted(self, x: Tensor, output: bool = False) -> Tensor:
@@ -91,10 +100,16 @@ class Blur(Linear):
             )
         return kernel
 
-    def _blur(self, kernel: Tensor, x: Tensor, kept: Reused[Tensor]) -> Tensor:
-        sizes, direct = kernel.shape[2:], _is_direct(kernel, x)
+    def _is_direct(self, x: Tensor) -> bool:
+        """Whether to do without the FFT, which is the faster unless it must pad for a few taps."""
+        few = math.prod(self.kernel.shape[-self.axes :]) <= MOST_DIRECT_TAPS
+        symbolic = not all(isinstance(size, int) for size in x.shape[2:])
+        return (few and self.boundary != "circular") or symbolic or exporting_to_onnx()
+
+    def _blur(self, kernel: Tensor, x: Tensor, kept: Reused[Gains]) -> Tensor:
+        sizes, direct = kernel.shape[2:], self._is_direct(x)
         if self.boundary == "circular" and not direct:
-            return _filtered(x, _gains(kernel, x.shape[2:], kept), x.shape[2:])
+            return _filtered(x, kernel, x.shape[2:], kept)
         for axis, size in enumerate(sizes, 2):
             if self.boundary in ("circular", "reflect"):
                 x = extend(x, axis, (size - 1) // 2, size // 2, self.boundary)
@@ -105,14 +120,14 @@ class Blur(Linear):
         margins = [
             (before - (s - 1) // 2, after - s // 2) for s, (before, after) in zip(sizes, zeros)
         ]
-        whole = _filtered(x, _gains(kernel, grid, kept), grid)
+        whole = _filtered(x, kernel, grid, kept)
         return _padded(whole, [(a, n + b - g) for (a, b), n, g in zip(margins, x.shape[2:], grid)])
 
-    def _spread(self, kernel: Tensor, y: Tensor, kept: Reused[Tensor]) -> Tensor:
+    def _spread(self, kernel: Tensor, y: Tensor, kept: Reused[Gains]) -> Tensor:
         """The adjoint of `_blur`."""
-        sizes, direct = kernel.shape[2:], _is_direct(kernel, y)
+        sizes, direct = kernel.shape[2:], self._is_direct(y)
         if self.boundary == "circular" and not direct:
-            return _filtered(y, _gains(kernel, y.shape[2:], kept).conj(), y.shape[2:])
+            return _filtered(y, kernel, y.shape[2:], kept, adjoint=True)
         if direct:
             same = self.boundary == "zeros"
             margins = [(s // 2, (s - 1) // 2) if same else (s - 1, s - 1) for s in sizes]
@@ -122,7 +137,7 @@ class Blur(Linear):
                 y = _padded(y, [((s - 1) // 2, s // 2) for s in sizes])
             extra = [s // 2 if self.boundary == "zeros" else 0 for s in sizes]
             grid = [_smooth(n + more) for n, more in zip(y.shape[2:], extra)]
-            whole = _filtered(y, _gains(kernel, grid, kept).conj(), grid)
+            whole = _filtered(y, kernel, grid, kept, adjoint=True)
             x = _padded(whole, [(0, n - g) for n, g in zip(y.shape[2:], grid)])
         for axis, size in enumerate(sizes, 2):
             if self.boundary in ("circular", "reflect"):
@@ -141,7 +156,7 @@ class Blur(Linear):
         if self.boundary == "circular":
             return gain
         # Schur's test bounds the norm of |L|, and so of L, for any positive vector.
-        vector, kept, schur = ones, Reused[Tensor](), gain
+        vector, kept, schur = ones, Reused[Gains](), gain
         for _ in range(REFINEMENTS):
             image = self._spread(magnitudes, self._blur(magnitudes, vector, kept), kept)
             schur = root(rows(image / vector).amax(1) * (1 + 1e-9))
@@ -167,18 +182,23 @@ def circular_gains(kernel: Tensor, grid: Sequence[int]) -> Tensor:
     return torch.fft.fftn(kernel, dim=list(range(2, kernel.ndim)))
 
 
-def _gains(kernel: Tensor, grid: Sequence[int], kept: Reused[Tensor]) -> Tensor:
-    return kept.unless_learned(lambda k: circular_gains(k, grid), kernel, list(grid))
+def _filtered(
+    x: Tensor, kernel: Tensor, grid: Sequence[int], kept: Reused[Gains], adjoint: bool = False
+) -> Tensor:
+    """The circular convolution on the grid, to which x is padded with zeros."""
+    gains = _gains(kernel, grid, kept)
+    padding = None if list(x.shape[2:]) == list(grid) else list(grid)
+    product = spectrum(x, len(grid), padding) * (gains.adjoint if adjoint else gains.forward)
+    return from_spectrum(product, grid, x)
 
 
-def _filtered(x: Tensor, gains: Tensor, grid: Sequence[int]) -> Tensor:
-    gains = gains if x.is_complex() else half_spectrum(gains, gains)
-    return from_spectrum(spectrum(x, len(grid), list(grid)) * gains, grid, x)
+def _gains(kernel: Tensor, grid: Sequence[int], kept: Reused[Gains]) -> Gains:
+    def compute(kernel: Tensor) -> Gains:
+        whole = circular_gains(kernel, grid)
+        used = whole if kernel.is_complex() else half_spectrum(whole, whole).contiguous()
+        return Gains(whole, used, used.conj().resolve_conj())
 
-
-def _is_direct(kernel: Tensor, x: Tensor) -> bool:
-    symbolic = not all(isinstance(size, int) for size in x.shape[2:])
-    return symbolic or exporting_to_onnx() or math.prod(kernel.shape[2:]) <= MOST_DIRECT_TAPS
+    return kept.unless_learned(compute, kernel, list(grid))
 
 
 def _correlated(x: Tensor, kernel: Tensor) -> Tensor:

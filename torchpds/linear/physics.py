@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import Scalar, readable
-from .._support.tensors import broadcastable, per_sample, real_dtype, real_rows, tensor
+from .._support.tensors import broadcastable, per_sample, real_dtype, tensor
 from .._support.terms import offers
 from .base import Linear, LinearLike, Operator, PhysicsLike, adjoint_at, is_uniform
 from .estimates import estimate_norm, hashed_noise
@@ -65,7 +65,7 @@ class Physics(Linear):
         broadcastable(target, "target", y)
         if target.shape != y.shape:
             return False
-        gain = real_rows(self.adjoint(self(v))).norm(dim=1) / real_rows(v).norm(dim=1)
+        gain = self.norm(v).square()
         spread = torch.linspace(10, 20, len(v)).to(gain)  # each sample has a step of its own
         reach = per_sample(spread / (gain + (gain == 0)), v)
         try:

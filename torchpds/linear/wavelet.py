@@ -1,8 +1,11 @@
 """Orthonormal wavelet transforms."""
 
+import math
+
+import torch
 from torch import Tensor
 
-from .._support.checks import Scalar, count
+from .._support.checks import Scalar, count, tracing
 from .._support.torch_internals import constant_when_compiled
 from .base import Linear
 from .borders import extend
@@ -77,8 +80,12 @@ class Wavelet(Linear):
 
 def _pairs(x: Tensor, table: Tensor) -> Tensor:
     """For each pair of entries along the last axis, the window round it times the table."""
-    margin = table.shape[0] // 2 - 1
-    return extend(x, -1, margin, margin, "circular").unfold(-1, table.shape[0], 2) @ table
+    # Several pairs at a time, by a banded matrix, which is a far faster product.
+    taps, block = table.shape[0], 2 if tracing() else math.gcd(x.shape[-1], 16)
+    shifted = [torch.constant_pad_nd(table, [0, 0, i, block - 2 - i]) for i in range(0, block, 2)]
+    margin = taps // 2 - 1
+    windows = extend(x, -1, margin, margin, "circular").unfold(-1, block + taps - 2, block)
+    return (windows.contiguous() @ torch.cat(shifted, 1)).flatten(-2).unflatten(-1, (-1, 2))
 
 
 @constant_when_compiled
