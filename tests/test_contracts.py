@@ -73,6 +73,12 @@ def test_an_unweighted_data_term_takes_a_weight(kind):
     close(term(b), kind(1.0, weight=3.0)(b))
 
 
+def test_a_child_that_holds_a_weight_takes_a_number():
+    field = fields.Field(torch.tanh, 1.0)
+    field.bound = 3.0
+    assert field.lipschitz(torch.ones(1, 2)) == 3
+
+
 def test_a_bound_held_as_a_tensor_takes_a_number():
     box = prox.Box(torch.zeros(3), 1.0)
     box.lower = 0.5

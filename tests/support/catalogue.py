@@ -143,7 +143,9 @@ LINEAR = {
     "Compose": lambda w: linear.Compose(linear.Difference(), linear.Matrix(w * t(A))),
     "Function": lambda w: linear.Function(smooth, SHAPE),
     **{
-        f"Blur {boundary}{name}".removesuffix(" circular"): lambda w, kernel=kernel, boundary=boundary: on_images(
+        f"Blur {boundary}{name}".removesuffix(
+            " circular"
+        ): lambda w, kernel=kernel, boundary=boundary: on_images(
             linear.Blur(w * t(kernel), boundary)
         )
         for name, kernel in [("", abs(A[:2, :3])), (" by FFT", abs(A[:2, :5]))]

@@ -60,12 +60,21 @@ class Holder(Upgradable, nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Let properties take tensors and parameters, and buffers take numbers."""
+        """Let properties take parameters, and buffers and held values take numbers."""
         if isinstance(attribute := getattr(type(self), name, None), property) and attribute.fset:
             return attribute.fset(self, value)
+        if isinstance(held := self._modules.get(name), Held) and not isinstance(value, nn.Module):
+            return held.assign(value)
         if name in self._buffers and isinstance(value, float | int):
             value = torch.tensor(value, dtype=torch.float64)
         super().__setattr__(name, value)
+
+
+class Held(Holder):
+    """A child module that stands for a value. Assigning a value in its place sets that."""
+
+    def assign(self, value: Scalar) -> None:
+        raise NotImplementedError
 
 
 def remember(module: Holder, copy: bool = False) -> None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .checks import Scalar, nonnegative
-from .holder import Holder, fill, register_value
+from .holder import Held, fill, register_value
 from .tensors import broadcastable, real_dtype, warn_if_ambiguous, widened
 
 # A learned weight stops growing at exp(CEILING) times its start, so that it stays finite.
@@ -37,7 +37,7 @@ def split_value(value: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     return torch.where(scale == 0, 0, (value / scale).log()).to(dtype), scale
 
 
-class Weight(Holder):
+class Weight(Held):
     """A nonnegative weight: a fixed number, a tensor that passes gradients, or a parameter.
 
     A learned weight is scale · exp(raw). It begins at raw ≈ 0, and a step of the optimiser changes

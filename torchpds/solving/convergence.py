@@ -23,7 +23,7 @@ from .metric import centred, length
 SLACK = 10  # the distance to come may be this many times the tolerance
 MOST_WINDOWS = 1e6  # that a forecast looks ahead, unless the iterates keep their direction
 NOISE, ROUNDING = 4, 64  # units in the last place, within which a move is noise, and may be
-SHORTEST_WINDOW, WINDOW_AHEAD, LONGEST_WATCH = 5, 15, 60  # in iterations
+SHORTEST_WINDOW, WINDOW_AHEAD, EARLIEST, LONGEST_WATCH = 5, 15, 20, 60  # in iterations
 
 
 class View(NamedTuple):
@@ -106,7 +106,8 @@ class ConvergenceTest:
         self.comparable = self.comparable + 1
         unit, ready = torch.finfo(move.dtype).eps, self.comparable >= 3
         residual = relative(move, views[0].scale, NOISE * unit * size)
-        nothing_left = residual <= 1e-8 * self.tol
+        # A drift that is far below the rounding of the other entries takes a few windows to show.
+        nothing_left = (residual <= 1e-8 * self.tol) & ((move == 0) | (iteration > EARLIEST))
         if len(self.checks) == 3:
             slowing = (move / self.checks[1].move).nan_to_num(0, 1)
             in_rounding = move <= max(ROUNDING * unit, 4 * self.eps) * size
