@@ -168,3 +168,16 @@ def test_the_operators_pass_opcheck(name):
         backward = getattr(torch.ops.torchpds, f"{name}_backward").default
         results = torch.library.opcheck(backward, [torch.randn_like(inputs[0]), *inputs])
         assert set(results.values()) == {"SUCCESS"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("boundary", ["circular", "reflect"])
+def test_deblurring_with_no_scheme_compiles(boundary):
+    layer, kernel, b = pds.UnrolledPDS(iterations=3).double(), rand(4, 4), rand(2, 1, 6, 6)
+
+    def call(b):
+        data = pds.fields.LeastSquares(b, pds.linear.Blur(kernel, boundary))
+        return layer(pds.Problem([], [(pds.prox.L21(0.1, 2), pds.linear.Gradient())], [data]), b)
+
+    compiled = torch.compile(call, fullgraph=True, backend="aot_eager")
+    close(with_gradients(layer, b, compiled), with_gradients(layer, b, call))

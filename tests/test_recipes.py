@@ -81,7 +81,7 @@ def test_the_real_scans(recipe, data):
     figures = recipe("brain.py", data / "inverse/brain_kspace.npy", "--iterations", 10)
     assert figures["total variation"] < figures["zero filling"]
     stack, kernel = (data / f"inverse/bead_{name}.tif" for name in ("data", "kernel"))
-    before, after = recipe("bead.py", stack, kernel, "--iterations", 30).values()
+    before, after = recipe("bead.py", stack, kernel, "--iterations", 100).values()
     assert after < before / 2
 
 

@@ -52,7 +52,8 @@ def rearranged(problem: Problem, placement: Placement, x0: Tensor) -> Problem:
         placement = choose_placement(problem, x0)
     first: list[ResolventLike] = []
     last: list[ResolventLike] = []
-    composites, fields = list(problem.composites), list[FieldLike]()
+    fields: list[FieldLike] = []
+    composites = list(problem.composites)
     for A, stays in zip(problem.resolvents, placement.resolvents):
         if stays:
             last.append(A)

@@ -156,7 +156,8 @@ class Blur(Linear):
         if self.boundary == "circular":
             return gain
         # Schur's test bounds the norm of |L|, and so of L, for any positive vector.
-        vector, kept, schur = ones, Reused[Gains](), gain
+        kept: Reused[Gains] = Reused()
+        vector, schur = ones, gain
         for _ in range(REFINEMENTS):
             image = self._spread(magnitudes, self._blur(magnitudes, vector, kept), kept)
             schur = root(rows(image / vector).amax(1) * (1 + 1e-9))
