@@ -10,7 +10,7 @@ from ..core.steps import Steps, unpack
 from ..schemes import Scheme
 
 FRACTIONS = (0.05, 0.5, 0.9, 0.99)  # of α, γ, λ and η
-# Acceleration jumps about, and starts afresh at each change. So the rule is calmer than a layer's.
+# Acceleration jumps about, and starts afresh at each change. So the rule follows no trend.
 RULE = Rule(
     reach=30.0, curvature=1.0, gain=0.6, focus=0.0, lead=0.0, late=0.0, most=10.0, rest=1e-14
 )
@@ -37,7 +37,8 @@ class Tuner:
         self.balance = new = reviewed(
             old, Seen(t, self.problem, self.scheme, steps, state, last), self.norms, RULE
         )
-        pairs = zip((steps.gamma, *steps.eta), (self.steps().gamma, *self.steps().eta))
+        proposed = self.steps()
+        pairs = zip((steps.gamma, *steps.eta), (proposed.gamma, *proposed.eta))
         changes = torch.stack([torch.as_tensor(a / b).flatten().log().abs() for a, b in pairs])
         changed = running & (changes.amax(0) > WORTH_A_RESTART)[:, None]
         keep = ~changed.to(old.gamma.device)
