@@ -4,12 +4,15 @@ import multiprocessing
 import statistics
 import time
 from collections.abc import Callable, Iterator, Mapping
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import torch
 from torch import Tensor
+
+from torchpds.kernels.runtime import memory
 
 Job = Callable[[], Any]
 Rows = Iterator[tuple[str, str, str, str]]  # what, ours, the peer's, and the ratio
@@ -67,6 +70,15 @@ def _megabytes(
     before = _peak()
     call()
     return _peak() - before
+
+
+def tensor_megabytes(job: Job) -> float:
+    """The most memory that a call's tensors hold at once on the CPU, from torch's profiler."""
+    memory.release()  # or blocks that were kept would not count
+    with torch.profiler.profile(profile_memory=True) as profile:
+        job()
+    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
+    return max(accumulate(e.nbytes() for e in sorted(events, key=lambda e: e.start_ns()))) / 1e6
 
 
 def _peak() -> float:

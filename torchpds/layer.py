@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._support.checks import count, one_of, refuse_tracing
+from ._support.checks import count, one_of, refuse_tracing, tracing
 from ._support.tensors import full_precision, matched
 from .core.driver import check_result, placed
 from .core.iteration import State, iterate
@@ -97,7 +97,7 @@ class UnrolledPDS(StepSchedule):
 
         def finish(start: Tensor) -> Solution:
             total = iterations_to_run(self.iterations, iterations)
-            progress, _ = unroll(start, self, problem, total, state)
+            progress, _ = unroll(start, self, problem, total, state, whole=True)
             residual = _residual(progress, TOLERANCE)
             solution = make_solution(progress.last, total, residual, TOLERANCE, x0)
             if isinstance(memory := progress.stage.memory, Memory):  # it may have added composites
@@ -147,14 +147,18 @@ def unroll(
     state: State | None = None,
     keep: bool = False,
     scheme: Scheme | None = None,
+    whole: bool = False,
 ) -> tuple[Progress, list[Record]]:
-    """Run a layer with its kind of gradient. Another `scheme` can borrow its fractions."""
+    """Run a layer with its kind of gradient. Another `scheme` can borrow its fractions.
+
+    Unless it is to be `whole`, the last iteration gives only its nodes.
+    """
     iterations = iterations_to_run(layer.iterations, iterations)
     source = Source(problem, _length(layer, problem, iterations), x0, state)
     compiled = None if torch.compiler.is_compiling() else layer.compiled
-    unroller = Unroller(
-        _plan(layer, source, layer.scheme if scheme is None else scheme), keep, compiled
-    )
+    plan = _plan(layer, source, layer.scheme if scheme is None else scheme)
+    fuse = compiled is None and not tracing()
+    unroller = Unroller(plan, keep, compiled, fuse, whole or _is_implicit(layer))
     if not _is_implicit(layer):
         progress, records = unroller.run(iterations, layer.gradient == "checkpoint")
         check_result(progress.last.nodes[-1], x0)
@@ -202,7 +206,9 @@ def _plan(layer: UnrolledPDS, source: Source, scheme: Scheme | None) -> Plan:
         return Balanced(source, scheme, layer)
     if isinstance(source.problems, Problem):
         return Listed(source, scheme, layer.schedule(source.problems, source.x0, scheme))
-    return Changing(source, scheme, layer)
+    if callable(source.problems):
+        return Changing(source, scheme, layer)
+    return Listed(source, scheme, layer.schedule_for_each(source.problems, source.x0, scheme))
 
 
 @torch.no_grad()

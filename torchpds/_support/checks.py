@@ -84,6 +84,10 @@ def nonnegative(value: object, name: str) -> Scalar:
     checked = real(value, name)
     message = f"{name} must be finite and nonnegative; if you compute it, end with a softplus."
     if isinstance(checked, Tensor):
+        if checked.is_cpu and readable(checked) and checked.numel() > 1000:  # in one pass
+            least, most = checked.detach().aminmax()
+            if least >= 0 and most < math.inf:
+                return checked
         require(~((checked < 0) | (checked == math.inf)), message)
     elif not 0 <= checked < math.inf:
         raise ValueError(f"{message} Got {checked}.")

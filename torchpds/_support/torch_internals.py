@@ -49,6 +49,16 @@ def has_saved_tensor_hooks() -> bool:
     return bool(torch._C._autograd._top_saved_tensors_default_hooks(True))
 
 
+def has_hooks(module: torch.nn.Module) -> bool:
+    """Whether a call of the module runs more than its `forward`, as pruning has it do."""
+    return bool(
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+    )
+
+
 def unwrapped(x: Tensor) -> Tensor:
     """The plain tensor under torch.func's wrappers. Under vmap it has more axes than x."""
     while torch._C._functorch.is_functorch_wrapped_tensor(x):

@@ -24,6 +24,7 @@ from ..prox.base import Units, units_of
 from ..prox.lengths import length
 from ..schemes import Scheme
 from ..schemes.admissible import filled
+from .fusion import Deferred
 from .iteration import Iterate, State, plus, reciprocal
 from .placement import as_composite
 from .problem import Problem
@@ -155,7 +156,9 @@ def _variables(seen: Seen) -> list[Tensor]:
     _, problem, scheme, steps, before, last = seen
     # These are the duals that the resolvents gave. Unlike `last.duals` they hold no extrapolation.
     duals = [
-        plus(u, per_sample(reciprocal(steps.relaxation), u), old - new)
+        new.projected()
+        if isinstance(new, Deferred)
+        else plus(u, per_sample(reciprocal(steps.relaxation), u), old - new)
         for u, old, new in zip(last.duals, before.w, last.state.w)
     ]
     pulled = len(before.z) > 1 or len(problem.resolvents) == scheme.nodes

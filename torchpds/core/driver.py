@@ -158,10 +158,15 @@ def _check_counts(problem: Problem, scheme: Scheme, state: State) -> None:
 
 
 def initial_state(
-    problem: Problem, scheme: Scheme, steps: Steps, x0: Tensor, state: State | None
+    problem: Problem,
+    scheme: Scheme,
+    steps: Steps,
+    x0: Tensor,
+    state: State | None,
+    fuse: bool = False,
 ) -> State:
     """The state for `steps`: from x0, or relocated from a user's."""
-    fresh = iteration.start(problem, scheme, steps, x0)
+    fresh = iteration.start(problem, scheme, steps, x0, fuse and state is None)
     if state is None:
         return fresh
     _check_counts(problem, scheme, state)

@@ -1,7 +1,7 @@
 """How a layer chooses the problem and the steps of each iteration."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -10,6 +10,7 @@ from ..schemes import Scheme
 from . import balancing
 from .balancing import Balance, Seen
 from .driver import check_problem, check_start, check_successor, check_type, initial_state
+from .fusion import Deferred
 from .iteration import State, reciprocal
 from .placement import Placement, choose_placement, rearranged, scheme_for_rearranged
 from .problem import Problem
@@ -41,31 +42,35 @@ class Source(NamedTuple):
 
 
 class Listed(NamedTuple):
-    """One problem throughout, with steps that are known beforehand. The last ones stay."""
+    """One problem or a list of them, with steps that are known beforehand. The last ones stay."""
 
     source: Source
     scheme: Scheme
     schedule: Sequence[Steps]
 
-    def begin(self) -> tuple[Stage, State]:
-        return _begun(self.source, Stage(self.scheme, self.source.problem(0), self.schedule[0]))
+    def begin(self, fuse: bool) -> tuple[Stage, State]:
+        return _begun(
+            self.source, Stage(self.scheme, self.source.problem(0), self.schedule[0]), fuse
+        )
 
     def follow(self, t: int, progress: Progress) -> Stage | None:
-        return progress.stage._replace(steps=self.schedule[t]) if t < len(self.schedule) else None
+        if t >= len(self.schedule):
+            return None
+        return Stage(self.scheme, self.source.problem(t), self.schedule[t])
 
     def reads(self, t: int) -> Detail:
         return "state"
 
 
 class Changing(NamedTuple):
-    """A problem for each iteration, with steps from its own constants."""
+    """A function gives each iteration's problem, whose own constants give the steps."""
 
     source: Source
     scheme: Scheme
     owner: StepSchedule
 
-    def begin(self) -> tuple[Stage, State]:
-        return _begun(self.source, self._stage(0, None))
+    def begin(self, fuse: bool) -> tuple[Stage, State]:
+        return _begun(self.source, self._stage(0, None), fuse)
 
     def follow(self, t: int, progress: Progress) -> Stage | None:
         return self._stage(t, progress) if t < self.source.length else None
@@ -104,16 +109,19 @@ class Balanced:
         # Now, since an implicit layer iterates with gradients turned off.
         self.first = None if self.varies else self._first_stage()
 
-    def begin(self) -> tuple[Stage, State]:
+    def begin(self, fuse: bool) -> tuple[Stage, State]:
         stage = self._first_stage() if self.first is None else self.first
-        stage, state = _begun(self.source, stage)
+        stage, state = _begun(self.source, stage, fuse)
         if self.source.state is not None:
             return stage, state
         # From zero duals, a penalty would first show in the second output. So they take a step.
-        w = []
+        w: list[Any] = []
         for (B, _), eta, w_k in zip(stage.problem.composites, stage.steps.eta, state.w):
-            eta = per_sample(eta, w_k)
-            w.append(eta * B(w_k * reciprocal(eta), reciprocal(eta)))
+            if isinstance(w_k, Deferred):
+                w.append(w_k.updated(None, w_k.anchor, w_k.anchor, 1.0))
+            else:
+                eta = per_sample(eta, w_k)
+                w.append(eta * B(w_k * reciprocal(eta), reciprocal(eta)))
         return stage, state._replace(w=tuple(w))
 
     def follow(self, t: int, progress: Progress) -> Stage | None:
@@ -168,8 +176,9 @@ class Balanced:
         return Stage(scheme, problem, steps, memory._replace(upcoming=upcoming))
 
 
-def _begun(source: Source, stage: Stage) -> tuple[Stage, State]:
-    return stage, initial_state(stage.problem, stage.scheme, stage.steps, source.x0, source.state)
+def _begun(source: Source, stage: Stage, fuse: bool) -> tuple[Stage, State]:
+    scheme, problem, steps, _ = stage
+    return stage, initial_state(problem, scheme, steps, source.x0, source.state, fuse)
 
 
 def run_schedule(problem: Problem, scheme: Scheme, schedule: Sequence[Steps], x0: Tensor) -> Tensor:

@@ -146,6 +146,24 @@ class StepSchedule(Holder):
         fractions = _to_fractions(raw).to(float64_device(x0))[None]
         return unpack(from_fractions(scheme, fractions, lipschitz[:, None], norms[:, None]), x0)
 
+    def schedule_for_each(
+        self, problems: Sequence[Problem], x0: Tensor, scheme: Scheme
+    ) -> list[Steps]:
+        """Iteration t's steps on problem t. Where it can, it computes them all at once."""
+        for problem in problems:
+            check_problem(problem, scheme)
+        check_start(x0)
+        counts = [(len(problem.fields), len(problem.composites)) for problem in problems]
+        if self.fixed is not None or any(each != counts[0] for each in counts):
+            return [self.schedule(each, x0, scheme, t)[0] for t, each in enumerate(problems)]
+        pairs = [problem.constants(x0) for problem in problems]
+        lipschitz, norms = (torch.stack(torch.broadcast_tensors(*each), 1) for each in zip(*pairs))
+        raw = self.raw[: len(problems)]
+        if (missing := len(problems) - int(raw.shape[0])) > 0:
+            raw = torch.cat([raw, raw[-1:].expand(missing, -1)])
+        fractions = _to_fractions(raw).to(float64_device(x0))[None]
+        return unpack(from_fractions(scheme, fractions, lipschitz, norms), x0)
+
     def balanced(
         self,
         scheme: Scheme,

@@ -11,6 +11,7 @@ from .._support.torch_internals import in_func_transform
 from ..schemes import Scheme
 from .checkpoints import Checkpointer
 from .driver import check_successor
+from .fusion import Deferred, deferred, terms_for
 from .iteration import Iterate, State, iterate, relocate
 from .problem import Problem
 from .steps import Steps
@@ -43,7 +44,7 @@ class Record(NamedTuple):
 class Plan(Protocol):
     """Chooses the stage of each iteration. It keeps no state, so that checkpoints can ask again."""
 
-    def begin(self) -> tuple[Stage, State]:
+    def begin(self, fuse: bool) -> tuple[Stage, State]:
         """The first stage, and the state that it starts from."""
 
     def follow(self, t: int, progress: Progress) -> Stage | None:
@@ -54,12 +55,19 @@ class Plan(Protocol):
 
 
 def advance(
-    stage: Stage, state: State, moves: bool, previous: Problem | None
+    stage: Stage, state: State, moves: bool, previous: Problem | None, fuse: bool = False
 ) -> tuple[State, Iterate]:
     """One iteration, after a relocation if the stage `moves` the steps or the problem."""
     first = None
     if moves:
         state, first = relocate(stage.problem, stage.scheme, stage.steps, state, previous)
+    w = list(state.w)
+    for k, (B, L) in enumerate(stage.problem.composites):
+        if isinstance(w_k := w[k], Deferred):
+            w[k] = w_k if fuse else w_k.value()
+        elif fuse and (terms := terms_for(B, L, state.z[0])) is not None:
+            w[k] = deferred(w_k, terms, stage.steps.eta[k], state.z[0])
+    state = State(state.z, tuple(w), state.gamma, state.eta)
     return state, iterate(stage.problem, stage.scheme, stage.steps, state, first)
 
 
@@ -89,12 +97,16 @@ class CompiledIteration:
 class Unroller(NamedTuple):
     """Runs a plan. With `keep`, it records each iteration's steps and output.
 
-    An iteration may be `compiled`, unless it is the first, the last, or is read whole.
+    An iteration may be `compiled`, unless it is the first, the last, or is read whole. To `fuse`
+    is to give the kernel every composite that it can take. The last iteration's state and duals are
+    then known only if it is to be `whole`.
     """
 
     plan: Plan
     keep: bool = False
     compiled: CompiledIteration | None = None
+    fuse: bool = False
+    whole: bool = True
 
     def run(self, iterations: int, checkpointed: bool = False) -> tuple[Progress, list[Record]]:
         """With checkpoints it keeps about √K states, and recomputes the rest going backward."""
@@ -115,17 +127,22 @@ class Unroller(NamedTuple):
     ) -> tuple[Progress, list[Record]]:
         kept = []
         for t in span:
-            progress = self._begin() if progress is None else self._follow(t, progress, iterations)
+            fuse = self.fuse and not (self.whole and t == iterations - 1)
+            progress = (
+                self._begin(fuse)
+                if progress is None
+                else self._follow(t, progress, iterations, fuse)
+            )
             if self.keep:
                 kept.append(Record(progress.stage.steps, progress.last.nodes[-1]))
         assert progress is not None
         return progress, kept
 
-    def _begin(self) -> Progress:
-        stage, state = self.plan.begin()
-        return Progress(stage, *advance(stage, state, False, None))
+    def _begin(self, fuse: bool) -> Progress:
+        stage, state = self.plan.begin(fuse)
+        return Progress(stage, *advance(stage, state, False, None, fuse))
 
-    def _follow(self, t: int, progress: Progress, iterations: int) -> Progress:
+    def _follow(self, t: int, progress: Progress, iterations: int, fuse: bool) -> Progress:
         new, old = self.plan.follow(t, progress), progress.stage
         stage, previous = old if new is None else new, None
         if stage.problem is not old.problem:
@@ -134,7 +151,7 @@ class Unroller(NamedTuple):
         state = progress.last.state
         arguments = (state, new is not None, previous)
         if self.compiled is None or t == iterations - 1 or self.plan.reads(t + 1) == "all":
-            return Progress(stage, *advance(stage, *arguments))
+            return Progress(stage, *advance(stage, *arguments, fuse))
         output = self.keep or self.plan.reads(t + 1) == "output"
         last = self.compiled.advance(stage._replace(memory=None), *arguments, output)
         return Progress(stage, state, last)
@@ -142,4 +159,4 @@ class Unroller(NamedTuple):
 
 def _state_of(result: tuple[Progress, list[Record]]) -> list[Tensor]:
     state = result[0].last.state
-    return [*state.z, *state.w]
+    return [*state.z, *(w for w in state.w if isinstance(w, Tensor))]

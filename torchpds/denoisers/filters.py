@@ -8,12 +8,13 @@ from torch import Tensor, nn
 from .. import fields, linear, prox, schemes
 from .._support.checks import count, floating, nonnegative
 from .._support.holder import Holder, fill
-from .._support.tensors import keeping_dtype, matched, squared
+from .._support.tensors import keeping_dtype, matched
 from ..core.plans import Problems
 from ..core.problem import Problem
 from ..core.schedule import Fractions
 from ..layer import UnrolledPDS
 from .base import Denoiser, built_iterations
+from .local import LocalL1, local_energy
 
 SIZE = 5  # of a filter, in pixels
 FILTERS = SIZE * SIZE - 1  # which span the patches of mean zero
@@ -68,15 +69,19 @@ class FilterDenoiser(Denoiser):
 
         x is the last iterate, (batch, 1, height, width), real or complex, in units of the noise.
         """
+        penalty, filters = self._coarse_composite(t, x)
+        return prox.L1(penalty.weight(x)), filters
+
+    def _coarse_composite(self, t: int, x: Tensor) -> tuple[LocalL1, linear.Convolution]:
         t = min(t, len(self.banks) - 1)
         filters = linear.Convolution(self.banks[t](x))
         gate = self.gates[min(t, len(self.gates) - 1)]
-        return prox.L1(gate(filters(x), self.context)), filters
+        return LocalL1(gate(local_energy(filters, x), self.context)), filters
 
     def problems(self, b: Tensor) -> Problems:
         """What the layer solves, for an encoded image."""
         data = fields.LeastSquares(b)
-        return lambda t, x: Problem([], [self.composite(t, x)], [data])
+        return lambda t, x: Problem([], [self._coarse_composite(t, x)], [data])
 
     def _denoise(self, image: Tensor, iterations: int | None) -> Tensor:
         x = self.without_border(_mirrored(image), iterations)
@@ -125,20 +130,17 @@ class _Convolution(nn.Conv2d):
 
 
 class _Gate(nn.Module):
-    """From filter responses to their weights. It works at half the resolution, for speed."""
+    """From the energy of filter responses to their weights, at half the resolution."""
 
     def __init__(self) -> None:
         super().__init__()
         self.read, self.write = _Convolution(FILTERS, WIDTH, 1), _Convolution(WIDTH, FILTERS, 1)
 
-    def forward(self, responses: Tensor, context: nn.Module) -> Tensor:
-        energy = nn.functional.avg_pool2d(squared(responses), 2, ceil_mode=True)
+    def forward(self, energy: Tensor, context: nn.Module) -> Tensor:
         level = (energy + 0.01).log() / 2
         hidden = self.read(level).relu()
         hidden = hidden + context(hidden).relu()
-        weight = (self.write(hidden) - level - 2).sigmoid()  # at first it falls as 1/√energy
-        weight = nn.functional.interpolate(weight, scale_factor=2.0)
-        return weight[..., : responses.shape[-2], : responses.shape[-1]]
+        return (self.write(hidden) - level - 2).sigmoid()  # at first it falls as 1/√energy
 
 
 def _mirrored(image: Tensor) -> Tensor:

@@ -51,12 +51,16 @@ class Pictures(NamedTuple):
             data_weight = _by_channel(data_weight, self.image)[:, None]
         return Pictures(image, data_weight, weight, self.axes)
 
-    def split(self, isotropic: bool) -> Problem:
-        """The paper's Example 4.1: the data term is a field, and the penalty a composite."""
+    def split(self, isotropic: bool, kernel: bool = False) -> Problem:
+        """The paper's Example 4.1: the data term is a field, and the penalty a composite.
+
+        Only with `kernel` may a layer fuse the composite.
+        """
         weight = self.weight.unsqueeze(-self.axes - 1)
         penalty = prox.L21(weight, dim=-self.axes - 1) if isotropic else prox.L1(weight)
         data = fields.LeastSquares(self.image, weight=self.data_weight)
-        return Problem([], [(penalty, linear.Gradient(self.axes))], [data])
+        gradient = (linear.Gradient if kernel else _UnfusedGradient)(self.axes)
+        return Problem([], [(penalty, gradient)], [data])
 
     def lines(self, backend: str) -> Problem:
         """A resolvent for each axis, in units where each sample's largest data weight is 1."""
@@ -66,6 +70,11 @@ class Pictures(NamedTuple):
             unit = unit + (unit == 0)
             pictures = self._replace(data_weight=self.data_weight / unit, weight=self.weight / unit)
         return Problem([_Lines(pictures, axis, backend) for axis in range(-self.axes, 0)])
+
+
+class _UnfusedGradient(linear.Gradient):
+    def as_filters(self, x: Tensor) -> None:
+        return None
 
 
 def _by_channel(value: Tensor, image: Tensor) -> Tensor:

@@ -134,7 +134,8 @@ class TotalVariationDenoiser(Denoiser):
             return progress.last.nodes[-1]
         if self.layer.balance:
             pictures = pictures.by_channel()
-            x = self.layer(pictures.split(self.isotropic), pictures.start(), iterations)
+            problem = pictures.split(self.isotropic, self.backend != "torch")
+            x = self.layer(problem, pictures.start(), iterations)
             return x.reshape(image.shape)
         if backend == "torch":
             x = self.layer(pictures.split(self.isotropic), pictures.start(), iterations)

@@ -6,6 +6,7 @@
     runtime/       what kernels are written with, and how both compilers share one source
     signals/       the fused LASSO denoiser
     images/        the total variation denoiser
+    filters/       a composite's share of an iteration, for filters with L1 or L21
     exact/         the exact fused LASSO
     parameters/    from a denoiser's parameters to its weights and steps
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.torch_internals import in_func_transform
+from .._support.torch_internals import in_func_transform, is_plain
 from .operators import run, unobserved
 
 
@@ -121,6 +121,56 @@ def eager_differentiable(
             return result, *[None] * len(others)
 
     def call(*arguments: Any) -> Tensor:
+        return Function.apply(*arguments) if torch.is_grad_enabled() else run(operator, *arguments)
+
+    return call
+
+
+def eager_with_results(
+    operator: Any,
+    backward_operator: Any,
+    reference: Callable[..., Sequence[Tensor]],
+    tensors: int,
+    keeps_first: bool = False,
+) -> Callable[..., Sequence[Tensor]]:
+    """For eager calls of an operator with several results, and `tensors` differentiable arguments.
+
+    The backward operator takes the results' gradients, the first result if it `keeps_first`, the
+    arguments, and which gradients are wanted. It returns an empty tensor for one that is zero.
+    """
+
+    class Function(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
+            results = tuple(run(operator, *arguments))
+            ctx.save_for_backward(results[0] if keeps_first else None, *arguments[:tensors])
+            ctx.options = arguments[tensors:]
+            ctx.set_materialize_grads(False)
+            return results
+
+        @staticmethod
+        def backward(ctx: Any, *gradients: Tensor | None) -> Any:
+            (first, *inputs), wanted = ctx.saved_tensors, ctx.needs_input_grad[:tensors]
+            given = {i: gradient for i, gradient in enumerate(gradients) if gradient is not None}
+            none, places = (
+                [None] * len(ctx.needs_input_grad),
+                [i for i, w in enumerate(wanted) if w],
+            )
+            if not given:
+                return tuple(none)
+            if not torch.is_grad_enabled() and all(map(is_plain, given.values())):
+                found = run(backward_operator, *gradients, first, *inputs, *ctx.options, wanted)
+                places = [i for i in places if found[i].numel()]
+                return tuple(_replaced(none, places, [found[i] for i in places]))
+
+            def function(*values: Tensor) -> list[Tensor]:
+                results = reference(*_replaced(inputs, places, values), *ctx.options)
+                return [results[i] for i in given]
+
+            pullback = torch.func.vjp(function, *(inputs[i] for i in places))[1]
+            return tuple(_replaced(none, places, pullback(list(given.values()))))
+
+    def call(*arguments: Any) -> Sequence[Tensor]:
         return Function.apply(*arguments) if torch.is_grad_enabled() else run(operator, *arguments)
 
     return call

@@ -95,7 +95,7 @@ def _fold_batch(operator: Any) -> Any:
     return rule
 
 
-def _define(name: str, signature: str, body: str, fake: Callable[..., Any]) -> Any:
+def _define(name: str, signature: str, body: str, fake: Callable[..., Any] | None = None) -> Any:
     """An operator whose body, such as "exact.launch.forward", is imported at its first call."""
     module, _, function = f"{__package__}.{body}".rpartition(".")
 
@@ -108,8 +108,9 @@ def _define(name: str, signature: str, body: str, fake: Callable[..., Any]) -> A
     operator = getattr(torch.ops.torchpds, name).default
     _library.impl(name, call, "CompositeExplicitAutograd")
     _bodies[operator] = call
-    torch.library.register_fake(operator, fake, lib=_library)
-    torch.library.register_vmap(operator, _fold_batch(operator), lib=_library)
+    if fake is not None:
+        torch.library.register_fake(operator, fake, lib=_library)
+        torch.library.register_vmap(operator, _fold_batch(operator), lib=_library)
     return operator
 
 
@@ -181,4 +182,24 @@ steps_backward = _define(
     f"(Tensor gradient, {_STEPS}, str backend) -> Tensor",
     "parameters.launch.steps_backward",
     lambda gradient, logits, *_: logits.new_empty(logits.shape),
+)
+
+# So do these, which `filters/functions.py` describes.
+_DUAL_STEP = (
+    "Tensor point, Tensor? move, Tensor? dual, Tensor radius, Tensor filters, "
+    "Tensor? next_filters, Tensor eta, Tensor relaxation, str boundary, bool grouped, bool coarse"
+)
+dual_step = _define("dual_step", f"({_DUAL_STEP}) -> (Tensor, Tensor)", "filters.cpu.dual_step")
+dual_step_backward = _define(
+    "dual_step_backward",
+    f"(Tensor? d_stepped, Tensor? d_force, Tensor? stepped, {_DUAL_STEP}, bool[] wanted) "
+    "-> Tensor[]",
+    "filters.cpu.dual_step_backward",
+)
+_ENERGY = "Tensor image, Tensor filters, str boundary"
+energy = _define("energy", f"({_ENERGY}) -> Tensor[]", "filters.cpu.energy")
+energy_backward = _define(
+    "energy_backward",
+    f"(Tensor d_energy, Tensor? unused, {_ENERGY}, bool[] wanted) -> Tensor[]",
+    "filters.cpu.energy_backward",
 )

@@ -59,6 +59,14 @@ class Part(NamedTuple):
     indices: frozenset[int]
 
 
+class Filters(NamedTuple):
+    """L x as `Convolution` computes it, on each of the images that x's leading axes hold."""
+
+    kernel: Tensor  # (out, in, *size)
+    boundary: str  # "zeros", "circular", "reflect", or "edge", which repeats the last point
+    shape: tuple[int, ...]  # of L x, which ends with (out, *extent)
+
+
 class Linear(Term):
     """A linear map on each sample. A subclass writes `multiply`, `transpose` and `bound`.
 
@@ -75,7 +83,7 @@ class Linear(Term):
     subsampling = 0
     shortcuts = (
         *Term.shortcuts, "entrywise", "orthonormal_rows", "subsampling", "least_squares",
-        "as_matrix", "frequency_response", "reads",
+        "as_matrix", "frequency_response", "reads", "as_filters",
     )  # fmt: skip
 
     def forward(self, x: Tensor) -> Tensor:
@@ -126,6 +134,10 @@ class Linear(Term):
 
     def frequency_response(self, x: Tensor) -> Response | None:
         """Its gains on inputs shaped like x, if it is a circular convolution of each channel."""
+        return None
+
+    def as_filters(self, x: Tensor) -> Filters | None:
+        """Its filters, if it is a bank of them. With `L1` or `L21`, a layer then fuses the pair."""
         return None
 
     def reads(self, x: Tensor) -> Part | None:

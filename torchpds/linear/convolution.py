@@ -1,18 +1,17 @@
 """Convolutions in one to three dimensions."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from .._support.checks import Scalar, exporting_to_onnx, floating, one_of, tracing
+from .._support.checks import Scalar, floating, one_of, tracing
 from .._support.holder import register_value, remember
-from .._support.spectral import spectral_norm
 from .._support.tensors import in_float64, matched, root
-from .base import Linear, Response, promoted
+from .base import Filters, Linear, Response, promoted
 from .blur import circular_gains
 from .borders import extend, fold
+from .gains import largest_power
 
 
 class Convolution(Linear):
@@ -59,9 +58,9 @@ class Convolution(Linear):
         _check_channels(x, self.kernel, 1)
         kernel, extents = in_float64(self.kernel, x), x.shape[2:]
         if self.padding_mode == "circular":
-            return root(_largest_power(kernel, extents))
+            return root(largest_power(kernel, extents))
         grid = [extent + size - 1 for extent, size in zip(extents, kernel.shape[2:])]
-        power = _largest_power(kernel, grid)
+        power = largest_power(kernel, grid)
         if self.padding_mode == "zeros":
             return root(power)
         # Two bounds hold: by how often a point is read, and by Schur's test on |L|*|L|.
@@ -97,6 +96,10 @@ class Convolution(Linear):
         return Response(
             circular_gains(matched(flipped, x), x.shape[2:]), x.ndim - 2, not flipped.is_complex()
         )
+
+    def as_filters(self, x: Tensor) -> Filters:
+        _check_channels(x, self.kernel, 1)
+        return Filters(self.kernel, self.padding_mode, (len(x), len(self.kernel), *x.shape[2:]))
 
     def _extend(self, x: Tensor) -> Tensor:
         for axis, size in enumerate(_sizes(self.kernel), 2):
@@ -152,39 +155,3 @@ def _by_products(x: Tensor, kernel: Tensor, margins: list[tuple[int, int]]) -> T
     whole = (x.shape[2] + rows - 1, x.shape[3] + columns - 1)
     sums = nn.functional.fold(shares, whole, (rows, columns))
     return sums.narrow(2, rows - 1 - top, height).narrow(3, columns - 1 - left, width)
-
-
-def _largest_power(kernel: Tensor, grid: Sequence[int]) -> Tensor:
-    """The largest squared gain over the frequencies of a periodic grid.
-
-    At each frequency that is the norm of K*K, which is a sum over pairs of taps. Working on pairs
-    costs the same for any number of output channels.
-    """
-    if kernel.shape[0] < kernel.shape[1]:
-        kernel = kernel.transpose(0, 1)
-    channels, sizes, taps = kernel.shape[1], _sizes(kernel), kernel.flatten(1)
-    if math.prod(sizes) > 256:  # too many pairs; the finer grid holds the same frequencies
-        factors = [-(-size // points) for size, points in zip(sizes, grid)]
-        response = torch.fft.fftn(kernel, [f * points for f, points in zip(factors, grid)])
-        response = response[(..., *[slice(None, None, factor) for factor in factors])]
-        return spectral_norm(response.flatten(2).permute(2, 0, 1)).max().square()
-    axes = len(sizes) + 1
-    pairs = (taps.mH @ taps).reshape(channels, *sizes, channels, *sizes)
-    pairs = pairs.permute([side + axis for axis in range(axes) for side in (0, axes)])
-    pairs = pairs.reshape(channels, channels, *[size * size for size in sizes])
-    real, imaginary = (pairs.real, pairs.imag) if pairs.is_complex() else (pairs, 0 * pairs)
-    for axis, (size, points) in enumerate(zip(sizes, grid)):
-        # A real kernel's gain is symmetric, so half of one axis will do.
-        count = points if axis or pairs.is_complex() else points // 2 + 1
-        tap, frequency = (torch.arange(n, device=real.device).to(real) for n in (size, count))
-        angles = (tap - tap[:, None]).reshape(-1, 1) * (2 * math.pi * frequency / points)
-        real, imaginary = real.movedim(2, -1), imaginary.movedim(2, -1)
-        cos, sin = angles.cos(), angles.sin()
-        real, imaginary = real @ cos - imaginary @ sin, real @ sin + imaginary @ cos
-    if channels == 1:
-        return real.max().relu()
-    real, imaginary = (part.flatten(2).permute(2, 0, 1) for part in (real, imaginary))
-    if exporting_to_onnx():  # which has no complex numbers
-        halves = [torch.cat([real, -imaginary], 2), torch.cat([imaginary, real], 2)]
-        return spectral_norm(torch.cat(halves, 1)).max()
-    return spectral_norm(torch.complex(real, imaginary)).max()

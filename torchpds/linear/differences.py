@@ -1,5 +1,6 @@
 """Finite differences."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from .._support.checks import Scalar, count, tracing
 from .._support.tensors import in_float64
-from .base import Linear
+from .base import Filters, Linear
 
 
 def difference_norm(points: int | Tensor, like: Tensor) -> Scalar:
@@ -107,8 +108,23 @@ class Gradient(Linear):
         pairs = zip(x.shape[-self.dims :], self.spacing)
         return sum((difference_norm(size, x) / gap) ** 2 for size, gap in pairs) ** 0.5
 
+    def as_filters(self, x: Tensor) -> Filters | None:
+        if not self.dims <= 3 or x.ndim <= self.dims or x.is_complex():
+            return None
+        shape = (*x.shape[: -self.dims], self.dims, *x.shape[-self.dims :])
+        return Filters(torch.from_numpy(_stencil(self.spacing)).to(x, copy=True), "edge", shape)
+
     def extra_repr(self) -> str:
         return f"dims={self.dims}" + f", spacing={self.spacing}" * (set(self.spacing) != {1})
+
+
+@functools.lru_cache(16)
+def _stencil(spacing: tuple[float, ...]) -> np.ndarray:
+    kernel = np.zeros((len(spacing), 1, *[2] * len(spacing)))
+    for axis, gap in enumerate(spacing):
+        kernel[(axis, 0, *[0] * len(spacing))] = -1 / gap
+        kernel[(axis, 0, *[int(other == axis) for other in range(len(spacing))])] = 1 / gap
+    return kernel
 
 
 def _over(x: Tensor, gap: float) -> Tensor:

@@ -30,6 +30,17 @@ class Units(NamedTuple):
     curvature: Scalar = 0.0  # of the penalty, where its slope is not
 
 
+class Ball(NamedTuple):
+    """The penalty Σ radius·‖group‖, where a group runs along `dims`, or is one entry.
+
+    A `coarse` radius has an entry for every 2 × 2 pixels. Any other broadcasts against x.
+    """
+
+    radius: Scalar
+    dims: tuple[int, ...] = ()
+    coarse: bool = False
+
+
 class Prox(Term):
     """The resolvent (I + step·A)⁻¹, which for A = ∂f is argminₓ step·f(x) + ½‖x − v‖².
 
@@ -39,7 +50,7 @@ class Prox(Term):
     """
 
     separable = False
-    shortcuts = (*Term.shortcuts, "as_composite")
+    shortcuts = (*Term.shortcuts, "as_composite", "dual_ball")
 
     def forward(self, v: Tensor, step: Scalar = 1.0) -> Tensor:
         """The resolvent at v. `step` is a number, or a tensor that broadcasts against v."""
@@ -68,6 +79,10 @@ class Prox(Term):
 
     def as_composite(self) -> tuple[ResolventLike, LinearLike] | None:
         """The pair (B, L) with A = L*BL, if B's resolvent is much cheaper than this one."""
+        return None
+
+    def dual_ball(self, x: Tensor) -> Ball | None:
+        """The ball that its subgradients fill, if it is a norm. Only x's shape and dtype count."""
         return None
 
     def _checked(self, v: Tensor, step: Scalar) -> Tensor:

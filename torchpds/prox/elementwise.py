@@ -7,7 +7,7 @@ from .._support.checks import Scalar, tracing, transformed
 from .._support.holder import register_value
 from .._support.tensors import broadcastable, squared, tensor
 from .._support.weights import Weight, WeightProperty
-from .base import Prox, Units, Weighted
+from .base import Ball, Prox, Units, Weighted
 from .lengths import clip_length, length, shrink_length
 
 
@@ -51,6 +51,9 @@ class L1(Weighted):
 
     def units(self, x: Tensor) -> Units:
         return Units(slope=self.strength(x))
+
+    def dual_ball(self, x: Tensor) -> Ball:
+        return Ball(self.strength(x))
 
 
 class SquaredL2(Weighted):

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._support.checks import Scalar
 from .._support.tensors import broadcastable
-from .base import Units, Weighted
+from .base import Ball, Units, Weighted
 from .lengths import group_shape, group_size, length, sample_axes, shrink_length
 
 
@@ -31,6 +31,10 @@ class L2Norm(Weighted):
     def units(self, x: Tensor) -> Units:
         dims = self._group_axes(x)
         return Units(slope=self.strength(x, group_shape(x, dims)) / group_size(x, dims) ** 0.5)
+
+    def dual_ball(self, x: Tensor) -> Ball:
+        dims = self._group_axes(x)
+        return Ball(self.strength(x, group_shape(x, dims)), dims)
 
 
 class L21(L2Norm):

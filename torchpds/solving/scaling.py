@@ -179,7 +179,8 @@ def _carried(
     duals: Sequence[Tensor],
 ) -> State:
     """The state for the same point and duals, in units where they are that many times larger."""
-    old, old_Lx = first_node(source, scheme, state)
+    old = first_node(source, scheme, state)
+    old_Lx = [L(old) for _, L in source.composites]
     x = primal * old
     z = tuple(c * x + (z_j - c * old) / primal for c, z_j in zip(scheme.rows.c, state.z))
     w = []

@@ -17,5 +17,6 @@ The same tool swaps a part, as when `signals/cpu.py` gives the loop a faster ite
 agent, and fixes a constant at compile time. Shared code keeps to what both compilers accept: `for`
 over `range`, `if`, named tuples, and no early `return`.
 
-`compiling` also holds Numba's cache on disk, and `threads` spreads work over torch's CPU threads.
+`compiling` also holds Numba's cache on disk, `threads` spreads work over torch's CPU threads, and
+`memory` recycles large tensors.
 """

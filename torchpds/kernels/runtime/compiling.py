@@ -22,6 +22,12 @@ def inner(function: Callable[..., Any]) -> Any:
     return numba.njit(error_model="numpy", forceinline=True, **options)(function)
 
 
+def shared(function: Callable[..., Any]) -> Any:
+    """Like `inner`, for a long loop: it is compiled once, and has the registers to itself."""
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(error_model="numpy", **options)(function)
+
+
 def entry(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and cache it if a folder is writable."""
     folder, settings = cache_folder(), vars(config)

@@ -85,6 +85,7 @@ def _binary(function: Any, emit: Callable[..., Any], result: Any = None) -> None
 for _name in ("add", "sub", "mul"):
     for _function in (getattr(operator, _name), getattr(operator, f"i{_name}")):
         _binary(_function, lambda b, x, y, op=f"f{_name}": getattr(b, op)(x, y, flags=["contract"]))
+_binary(operator.truediv, lambda b, x, y: b.fdiv(x, y))
 for _function, _sign in [(operator.lt, "<"), (operator.gt, ">"), (operator.eq, "==")]:
     _binary(_function, lambda b, x, y, op=_sign: b.fcmp_ordered(op, x, y), _Block(types.boolean))
 
@@ -204,6 +205,45 @@ def store_between(typing: Any, pointer: Any, block: Any, low: Any, high: Any) ->
 
 
 @intrinsic
+def store_first(typing: Any, pointer: Any, block: Any, count: Any) -> Any:
+    """The first lanes. A whole or half block avoids a masked store, which is slow on AMD's CPUs."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        (kind, target), (_, lanes, stop) = _at(context, builder, pointer, values[0]), values
+        is_whole, is_half = (builder.icmp_signed("==", stop, stop.type(WIDTH // n)) for n in (1, 2))
+        with builder.if_else(is_whole) as (whole, part):
+            with whole:
+                builder.store(lanes, target, align=4)
+            with part, builder.if_else(is_half) as branches:
+                with branches[0]:
+                    order = ir.VectorType(_INT, WIDTH // 2)(list(range(WIDTH // 2)))
+                    half = builder.shuffle_vector(lanes, lanes, order)
+                    builder.store(half, builder.bitcast(target, half.type.as_pointer()), align=4)
+                with branches[1]:
+                    name = f"llvm.masked.store.{_suffix(kind)}.p0"
+                    mask = _between(builder, stop.type(0), stop)
+                    _call(builder, name, ir.VoidType(), lanes, target, _INT(4), mask)
+
+    return types.void(pointer, block, types.intp), emit
+
+
+@intrinsic
+def prefetch(typing: Any, pointer: Any) -> Any:
+    """Starts to bring a line into the cache. Any address will do."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        line = builder.bitcast(values[0], cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _INT(0), _INT(2), _INT(1))
+
+    return types.void(pointer), emit
+
+
+@intrinsic
+def is_null(typing: Any, pointer: Any) -> Any:
+    return types.boolean(pointer), lambda c, b, s, v: cgutils.is_null(b, v[0])
+
+
+@intrinsic
 def between(typing: Any, low: Any, high: Any) -> Any:
     """The mask of lanes low to high − 1."""
     return _Block(types.boolean)(types.intp, types.intp), lambda c, b, s, v: _between(b, *v)
@@ -302,6 +342,20 @@ def total(typing: Any, x: Any) -> Any:
         return builder.extract_element(block, _INT(0))
 
     return x.dtype(x), emit
+
+
+@intrinsic
+def doubled(typing: Any, x: Any) -> Any:
+    """The first half of the lanes, each twice."""
+    order = _INDICES([lane // 2 for lane in range(WIDTH)])
+    return x(x), lambda c, b, s, v: b.shuffle_vector(v[0], v[0], order)
+
+
+@intrinsic
+def pair_sums(typing: Any, x: Any) -> Any:
+    """The transpose of `doubled`, in the first half of the lanes."""
+    orders = [_INDICES([(2 * lane + odd) % WIDTH for lane in range(WIDTH)]) for odd in (0, 1)]
+    return x(x), lambda c, b, s, v: b.fadd(*(b.shuffle_vector(v[0], v[0], o) for o in orders))
 
 
 def _window(offset: int) -> Any:
