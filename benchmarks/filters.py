@@ -38,7 +38,7 @@ class Plain(nn.Module):
         self.weight = nn.Parameter(0.1 * torch.rand(1, FILTERS, *shape[2:]) + 0.01)
 
     def forward(self, b: Tensor) -> Tensor:
-        x, ahead, low, dual = b, b, -self.weight, 0
+        x, ahead, low, dual = b, b, -self.weight, b.new_zeros(())
         for bank in self.banks:
             dual = torch.clamp(dual + functional.conv2d(ahead, bank, padding=2), low, self.weight)
             last, x = x, (x - functional.conv_transpose2d(dual, bank, padding=2) + b) / 2

@@ -9,6 +9,7 @@ from .core.steps import Steps, paper_steps
 from .core.verification import verify
 from .denoisers import FilterDenoiser, FusedLassoDenoiser, TotalVariationDenoiser
 from .layer import UnrolledPDS
+from .reconstruction import Reconstructor
 from .schemes import Scheme
 from .solving.solution import Solution
 from .solving.solver import solve
@@ -16,7 +17,8 @@ from .storage import load, save
 
 __version__ = "0.2.0"
 __all__ = [
-    "ConvergenceWarning", "FilterDenoiser", "FusedLassoDenoiser", "Problem", "Scheme", "Solution",
-    "State", "Steps", "TotalVariationDenoiser", "UnrolledPDS", "fields", "linear", "load",
-    "paper_steps", "prox", "relocate", "save", "schemes", "solve", "start", "step", "verify",
+    "ConvergenceWarning", "FilterDenoiser", "FusedLassoDenoiser", "Problem", "Reconstructor",
+    "Scheme", "Solution", "State", "Steps", "TotalVariationDenoiser", "UnrolledPDS", "fields",
+    "linear", "load", "paper_steps", "prox", "relocate", "save", "schemes", "solve", "start",
+    "step", "verify",
 ]  # fmt: skip

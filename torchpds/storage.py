@@ -16,6 +16,7 @@ HOMES = {
     "FilterDenoiser": "torchpds.denoisers",
     "FusedLassoDenoiser": "torchpds.denoisers",
     "TotalVariationDenoiser": "torchpds.denoisers",
+    "Reconstructor": "torchpds.reconstruction",
     "BreakpointModel": "torchpds.cgh",
 }
 

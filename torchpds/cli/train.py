@@ -15,6 +15,7 @@ import torch.distributed as dist
 from typer import Exit, Option
 
 from ..denoisers import FilterDenoiser, FusedLassoDenoiser, TotalVariationDenoiser
+from ..reconstruction import Reconstructor
 from ..training import loop, tasks
 from . import messages, options, runs
 from .memory import keep_freed_memory
@@ -27,10 +28,11 @@ READING = ("scale", "starts_from")
 
 def train(
     task: Annotated[
-        Literal["denoise", "solve", "breakpoints", "images"] | None,
+        Literal["denoise", "solve", "breakpoints", "images", "reconstruct"] | None,
         Option(
             help="Learn penalties and steps that denoise; steps that reach the minimiser; "
-            "penalties that match labels; or a denoiser of pictures. [default: denoise]"
+            "penalties that match labels; a denoiser of pictures; or a Reconstructor. "
+            "[default: denoise]"
         ),
     ] = None,
     data: Annotated[
@@ -114,18 +116,19 @@ def train(
         print(f"  tensorboard --logdir {where}")
         model = shlex.quote(str(folder / "model.pt"))
         outputs = "--out fit.csv --plot fit.png"
-        if settings["task"] == "images":
+        if settings["task"] in ("images", "reconstruct"):
             source, outputs = "PHOTO.png", "--out CLEAN.png"
         print(f"  torchpds denoise {source} --model {model} {outputs}")
 
 
 def _defaults(task: str) -> dict[str, Any]:
-    return {"task": task, "seed": 0} | (IMAGES if task == "images" else SIGNALS)
+    return {"task": task, "seed": 0} | {"images": IMAGES, "reconstruct": {}}.get(task, SIGNALS)
 
 
 def _refuse_unused(task: str, given: dict[str, Any]) -> None:
-    others = {*SIGNALS, *COLUMNS, "values", "labels", *READING} if task == "images" else set(IMAGES)
-    if unused := sorted(others & set(given) - {"iterations"}):
+    tables = {*SIGNALS, *COLUMNS, "values", "labels", *READING}
+    others = {"images": tables - {"iterations"}, "reconstruct": tables | set(IMAGES)}
+    if unused := sorted(others.get(task, set(IMAGES)) & set(given)):
         raise ValueError(f"--task {task} has no use for the option of {unused[0]}; drop it.")
 
 
@@ -167,7 +170,7 @@ def _build(settings: dict[str, Any]) -> tuple[tasks.Task, int]:
             "--task breakpoints needs --data and --labels, and no other takes --labels."
         )
     torch.manual_seed(seed)
-    if kind == "images":
+    if kind in ("images", "reconstruct"):
         return _build_images(settings)
     shape = {name: settings[name] for name in ("mu", "nu", "iterations", "agents", "graph")}
     # Steps for each iteration would learn the noise of one file by heart.
@@ -194,10 +197,16 @@ def _build(settings: dict[str, Any]) -> tuple[tasks.Task, int]:
 
 
 def _build_images(settings: dict[str, Any]) -> tuple[tasks.Task, int]:
-    from ..training import images
+    from ..training import images, reconstruction
 
     if "data" not in settings:
-        raise ValueError("--task images needs --data, with a folder of clean pictures.")
+        raise ValueError(
+            f"--task {settings['task']} needs --data, with a folder of clean pictures."
+        )
+    if settings["task"] == "reconstruct":
+        pictures = images.read_folder(settings["data"], True, reconstruction.SURROUNDINGS)
+        task = reconstruction.Reconstruction(Reconstructor(), pictures, settings["seed"])
+        return task, images.checksum(pictures)
     if not 0 < settings["noise"] < math.inf:
         raise ValueError(f"--noise must be positive, such as 25, not {settings['noise']}.")
     noise, seed = settings["noise"] / 255, settings["seed"]

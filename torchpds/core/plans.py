@@ -13,8 +13,8 @@ from .driver import check_problem, check_start, check_successor, check_type, ini
 from .fusion import Deferred
 from .iteration import State, reciprocal
 from .placement import Placement, choose_placement, rearranged, scheme_for_rearranged
-from .problem import Problem
-from .schedule import StepSchedule
+from .problem import Problem, SettledProblem
+from .schedule import StepSchedule, checked_constants
 from .steps import Steps
 from .unrolling import Detail, Progress, Stage, Unroller
 
@@ -80,8 +80,12 @@ class Changing(NamedTuple):
 
     def _stage(self, t: int, progress: Progress | None) -> Stage:
         problem = self.source.problem(t, progress)
-        (steps,) = self.owner.schedule(problem, self.source.x0, self.scheme, t)
-        return Stage(self.scheme, problem, steps)
+        if progress and problem is progress.stage.problem and isinstance(problem, SettledProblem):
+            constants: Any = progress.stage.memory
+        else:
+            constants = checked_constants(problem, self.scheme, self.source.x0)
+        (steps,) = self.owner.schedule_from(constants, self.source.x0, self.scheme, t)
+        return Stage(self.scheme, problem, steps, constants)
 
 
 class Memory(NamedTuple):

@@ -67,6 +67,10 @@ class Problem:
         )
 
 
+class SettledProblem(Problem):
+    """A problem whose terms will not be changed, so that its constants need computing only once."""
+
+
 def terms_of(problem: Problem) -> list[object]:
     pairs = (part for pair in problem.composites for part in pair)
     return [*problem.resolvents, *pairs, *problem.fields]

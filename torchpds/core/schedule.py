@@ -131,15 +131,17 @@ class StepSchedule(Holder):
             raise ValueError("This layer has fixed steps, and no fractions; call .steps instead.")
         return _to_fractions(self.raw)
 
-    def schedule(
-        self, problem: Problem, x0: Tensor, scheme: Scheme, t: int | None = None
+    def schedule(self, problem: Problem, x0: Tensor, scheme: Scheme) -> list[Steps]:
+        """Each distinct set of steps on this problem, in order."""
+        return self.schedule_from(checked_constants(problem, scheme, x0), x0, scheme)
+
+    def schedule_from(
+        self, constants: tuple[Tensor, Tensor], x0: Tensor, scheme: Scheme, t: int | None = None
     ) -> list[Steps]:
-        """Each distinct set of steps on this problem, in order; or only iteration t's."""
-        check_problem(problem, scheme)
-        check_start(x0)
-        lipschitz, norms = problem.constants(x0)
+        """Likewise from a problem's constants; or only iteration t's."""
+        lipschitz, norms = constants
         if self.fixed is not None:
-            steps = shape_steps(self.fixed.steps(), len(problem.composites), x0)
+            steps = shape_steps(self.fixed.steps(), int(norms.shape[1]), x0)
             check(scheme, steps, lipschitz, norms, x0)
             return [steps]
         raw = self.raw if t is None else self.raw[min(t, self.raw.shape[0] - 1)][None]
@@ -150,13 +152,10 @@ class StepSchedule(Holder):
         self, problems: Sequence[Problem], x0: Tensor, scheme: Scheme
     ) -> list[Steps]:
         """Iteration t's steps on problem t. Where it can, it computes them all at once."""
-        for problem in problems:
-            check_problem(problem, scheme)
-        check_start(x0)
+        pairs = [checked_constants(problem, scheme, x0) for problem in problems]
         counts = [(len(problem.fields), len(problem.composites)) for problem in problems]
         if self.fixed is not None or any(each != counts[0] for each in counts):
-            return [self.schedule(each, x0, scheme, t)[0] for t, each in enumerate(problems)]
-        pairs = [problem.constants(x0) for problem in problems]
+            return [self.schedule_from(each, x0, scheme, t)[0] for t, each in enumerate(pairs)]
         lipschitz, norms = (torch.stack(torch.broadcast_tensors(*each), 1) for each in zip(*pairs))
         raw = self.raw[: len(problems)]
         if (missing := len(problems) - int(raw.shape[0])) > 0:
@@ -245,6 +244,12 @@ class FixedSteps(Holder):
 
     def __repr__(self) -> str:
         return repr(self.steps())
+
+
+def checked_constants(problem: Problem, scheme: Scheme, x0: Tensor) -> tuple[Tensor, Tensor]:
+    check_problem(problem, scheme)
+    check_start(x0)
+    return problem.constants(x0)
 
 
 def fingerprint_of(owner: StepSchedule) -> Tensor:

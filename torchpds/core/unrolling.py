@@ -61,7 +61,7 @@ def advance(
     first = None
     if moves:
         state, first = relocate(stage.problem, stage.scheme, stage.steps, state, previous)
-    w = list(state.w)
+    w: list[Any] = list(state.w)
     for k, (B, L) in enumerate(stage.problem.composites):
         if isinstance(w_k := w[k], Deferred):
             w[k] = w_k if fuse else w_k.value()

@@ -1,7 +1,5 @@
 """A small learned image denoiser, whose every iteration is admissible."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
@@ -14,12 +12,9 @@ from ..core.problem import Problem
 from ..core.schedule import Fractions
 from ..layer import UnrolledPDS
 from .base import Denoiser, built_iterations
-from .local import LocalL1, local_energy
+from .local import BORDER, FILTERS, LocalL1, cosine_filters, local_energy, mirrored
 
-SIZE = 5  # of a filter, in pixels
-FILTERS = SIZE * SIZE - 1  # which span the patches of mean zero
 WIDTH = 24  # of the hidden layers that choose the weights
-BORDER = 8  # pixels, mirrored round an image
 
 
 class FilterDenoiser(Denoiser):
@@ -84,7 +79,7 @@ class FilterDenoiser(Denoiser):
         return lambda t, x: Problem([], [self._coarse_composite(t, x)], [data])
 
     def _denoise(self, image: Tensor, iterations: int | None) -> Tensor:
-        x = self.without_border(_mirrored(image), iterations)
+        x = self.without_border(mirrored(image), iterations)
         return x[..., BORDER:-BORDER, BORDER:-BORDER]
 
     def without_border(self, image: Tensor, iterations: int | None = None) -> Tensor:
@@ -113,12 +108,7 @@ class _Bank(Holder):
         fill(self, "mixture", torch.eye(FILTERS, device="cpu"))
 
     def forward(self, like: Tensor) -> Tensor:
-        mixture = matched(self.mixture, like)
-        index = torch.arange(SIZE, device=mixture.device).to(mixture)
-        waves = (math.pi / SIZE * index[:, None] * (index + 0.5)).cos()
-        waves = waves / waves.norm(dim=1, keepdim=True)
-        basis = (waves[:, None, :, None] * waves[None, :, None, :]).reshape(SIZE**2, SIZE**2)
-        return (mixture @ basis[1:]).reshape(FILTERS, 1, SIZE, SIZE)
+        return cosine_filters(like, self.mixture)
 
 
 class _Convolution(nn.Conv2d):
@@ -141,12 +131,3 @@ class _Gate(nn.Module):
         hidden = self.read(level).relu()
         hidden = hidden + context(hidden).relu()
         return (self.write(hidden) - level - 2).sigmoid()  # at first it falls as 1/√energy
-
-
-def _mirrored(image: Tensor) -> Tensor:
-    """With a border that repeats the image backwards, however small the image is."""
-    for axis in (-2, -1):
-        size = image.shape[axis]
-        places = torch.arange(-BORDER, size + BORDER, device=image.device) % (2 * size)
-        image = image.index_select(axis, torch.minimum(places, 2 * size - 1 - places))
-    return image

@@ -1,13 +1,20 @@
-"""Filter responses and their weights at half the resolution, where the learned gates work."""
+"""What the learned networks share: their filters, and weights at half the resolution."""
 
+import math
+
+import torch
 from torch import Tensor
 
 from .._support.checks import Scalar
-from .._support.tensors import matched
+from .._support.tensors import matched, real_dtype
 from ..kernels.filters import functions
 from ..linear import Linear
 from ..prox.base import Ball, Prox, Units
 from ..prox.elementwise import magnitude, shrink
+
+SIZE = 5  # of a filter, in pixels
+FILTERS = SIZE * SIZE - 1  # which span the patches of mean zero
+BORDER = 8  # pixels, mirrored round an image
 
 
 class LocalL1(Prox):
@@ -44,3 +51,27 @@ def local_energy(filters: Linear, x: Tensor) -> Tensor:
         images = x.reshape(-1, kernel.shape[1], *x.shape[-2:])
         return functions.energy(images, kernel, bank.boundary)[0]
     return functions.mean_squares(filters(x).flatten(0, -4))
+
+
+def cosines(size: int, like: Tensor) -> Tensor:
+    """The matrix of the orthonormal cosine transform."""
+    index = torch.arange(size, device=like.device).to(real_dtype(like))
+    waves = (math.pi / size * index[:, None] * (index + 0.5)).cos()
+    return waves / waves.norm(dim=1, keepdim=True)
+
+
+def cosine_filters(like: Tensor, mixture: Tensor | None = None) -> Tensor:
+    """The cosine basis without its constant, or mixtures of it, whose mean is therefore zero."""
+    waves = cosines(SIZE, like)
+    basis = (waves[:, None, :, None] * waves[None, :, None, :]).reshape(SIZE**2, SIZE**2)[1:]
+    filters = basis if mixture is None else matched(mixture, like) @ basis
+    return filters.reshape(FILTERS, 1, SIZE, SIZE)
+
+
+def mirrored(image: Tensor) -> Tensor:
+    """With a border that repeats the image backwards, however small the image is."""
+    for axis in (-2, -1):
+        size = image.shape[axis]
+        places = torch.arange(-BORDER, size + BORDER, device=image.device) % (2 * size)
+        image = image.index_select(axis, torch.minimum(places, 2 * size - 1 - places))
+    return image

@@ -23,13 +23,20 @@ HELD_OUT, HELD_OUT_SIZE = 10, 180  # the most pictures that give the score, and 
 LUMA = (0.299, 0.587, 0.114)
 
 
-def read_folder(folder: str) -> list[Tensor]:
-    """The pictures in a folder and below it, in grey, each at least the size of a patch."""
+def read_folder(folder: str, colour: bool = False, least: int = PATCH) -> list[Tensor]:
+    """The pictures in a folder and below it, each (channels, height, width) and in [0, 1].
+
+    They are grey unless `colour` is asked for, and mirrored out to at least `least` pixels across.
+    """
     if not Path(folder).is_dir():
         raise ValueError(f"{folder} is no folder; --task images needs --data with one of pictures.")
     files = [path for path in sorted(Path(folder).rglob("*")) if not path.is_dir()]
     files = [path for path in files if "/." not in "/" + path.relative_to(folder).as_posix()]
-    pictures = [_grey(path) for path in files if path.suffix.lower() in photographs.FORMATS]
+    pictures = [
+        _picture(path, colour, least)
+        for path in files
+        if path.suffix.lower() in photographs.FORMATS
+    ]
     if others := [path.name for path in files if path.suffix.lower() not in photographs.FORMATS]:
         logging.getLogger(__name__).warning(
             "Leaving out %d files that are not named as PNG, JPEG or TIFF: %s",
@@ -41,16 +48,25 @@ def read_folder(folder: str) -> list[Tensor]:
     return pictures
 
 
-def _grey(path: Path) -> Tensor:
+def _picture(path: Path, colour: bool, least: int) -> Tensor:
     photograph = photographs.read(path)
+    pixels = photograph.pixels[..., : photograph.colours]
     shares = np.array(LUMA if photograph.colours == 3 else (1,), np.float32) / photograph.white
-    grey = photograph.pixels[..., : photograph.colours] @ shares
-    grey = np.pad(grey, [(0, max(PATCH - size, 0)) for size in grey.shape], "symmetric")
-    return torch.from_numpy(grey).half()  # whose rounding is far below any noise
+    planes = np.moveaxis(pixels, 2, 0) / photograph.white if colour else (pixels @ shares)[None]
+    margins = [(0, 0), *((0, max(least - size, 0)) for size in planes.shape[1:])]
+    return torch.from_numpy(np.pad(planes, margins, "symmetric")).half()  # finer than any noise
+
+
+def held_out(pictures: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    """The pictures to train on, and those to score by."""
+    stride = max(10, -(-len(pictures) // HELD_OUT))
+    return [picture for i, picture in enumerate(pictures) if i % stride], pictures[::stride]
 
 
 def checksum(pictures: list[Tensor]) -> int:
-    return zlib.crc32(np.array([zlib.crc32(p.numpy().tobytes()) for p in pictures]).tobytes())
+    return zlib.crc32(
+        np.array([zlib.crc32(p.contiguous().numpy().tobytes()) for p in pictures]).tobytes()
+    )
 
 
 def psnr(x: Tensor, clean: Tensor) -> Tensor:
@@ -73,10 +89,9 @@ class Images(Task):
     ) -> None:
         super().__init__()
         self.model, self.noise, self.seed = model, noise, seed
-        stride = max(10, -(-len(pictures) // HELD_OUT))
-        self.pictures = [picture for i, picture in enumerate(pictures) if i % stride]
+        self.pictures, scored = held_out(pictures)
         random = np.random.default_rng((seed, 2))
-        crops = [_crop(picture, HELD_OUT_SIZE, random)[None] for picture in pictures[::stride]]
+        crops = [crop(picture, HELD_OUT_SIZE, random)[None] for picture in scored]
         self.held_out = [(self._noisy(clean, random), clean) for clean in crops]
 
     def restore(self, noisy: Tensor) -> Tensor:
@@ -85,9 +100,7 @@ class Images(Task):
     def forward(self, step: int, share: slice) -> Tensor:
         random = np.random.default_rng((self.seed, 1, step))
         chosen = random.integers(len(self.pictures), size=BATCH)
-        clean = torch.stack(
-            [_turned(_crop(self.pictures[i], PATCH, random), random) for i in chosen]
-        )
+        clean = torch.stack([turned(crop(self.pictures[i], PATCH, random), random) for i in chosen])
         noisy = self._noisy(clean, random)[share].to(self.device)
         errors = (self.restore(noisy) - clean[share].to(self.device)) / self.noise
         # Like mean PSNR, the logarithm keeps smooth pictures from being outweighed by rough ones.
@@ -139,11 +152,11 @@ class Filters(Images):
         writer.add_image("filters of each iteration", sheet, step, dataformats="HW")
 
 
-def _crop(picture: Tensor, size: int, random: np.random.Generator) -> Tensor:
-    top, left = (random.integers(max(extent - size, 0) + 1) for extent in picture.shape)
-    return picture[None, top : top + size, left : left + size].float()
+def crop(picture: Tensor, size: int, random: np.random.Generator) -> Tensor:
+    top, left = (random.integers(max(extent - size, 0) + 1) for extent in picture.shape[1:])
+    return picture[:, top : top + size, left : left + size].float()
 
 
-def _turned(patch: Tensor, random: np.random.Generator) -> Tensor:
+def turned(patch: Tensor, random: np.random.Generator) -> Tensor:
     patch = patch.rot90(int(random.integers(4)), (1, 2))
     return patch.flip(2) if random.integers(2) else patch

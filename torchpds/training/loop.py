@@ -27,7 +27,7 @@ def fit(
     """
     from tqdm import tqdm
 
-    optimiser = torch.optim.Adam(task.parameters(), task.learning_rate, betas=(0.9, 0.99))
+    optimiser = task.optimiser()
     rank, size = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
     first, before = 0, _score(task)
     if saved and "optimiser" in saved:
@@ -67,7 +67,8 @@ def fit(
             mininterval=0.5,
         ):
             cosine = (1 + math.cos(math.pi * step / task.steps)) / 2
-            optimiser.param_groups[0]["lr"] = task.learning_rate * cosine * min(1, (step + 1) / 10)
+            for group in optimiser.param_groups:
+                group["lr"] = task.learning_rate * cosine * min(1, (step + 1) / 10)
             optimiser.zero_grad()
             loss = size * runner(step, slice(rank, None, size))  # gradients are averaged
             loss.backward()

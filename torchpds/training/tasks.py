@@ -34,6 +34,9 @@ class Task(nn.Module):
     def forward(self, step: int, share: slice) -> Tensor:
         raise NotImplementedError
 
+    def optimiser(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
+
     def score(self) -> float:
         """The metric on held-out data."""
         raise NotImplementedError

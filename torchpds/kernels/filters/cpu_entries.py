@@ -37,7 +37,7 @@ class Chunk(NamedTuple):
     """A chunk's blocks, and its sample's duals, in which filters lie `stride` apart."""
 
     places: Pointer
-    count: int
+    blocks: int
     filters: int
     stride: int
     dual: Pointer
@@ -124,7 +124,7 @@ def _outgoing(chunk: Chunk, areas: Areas, at: Entry, direct: Block, d_v: Block) 
 @shared
 def step_in_box(chunk: Chunk, areas: Areas, radius: Radius, relaxation: float) -> None:
     for f in range(chunk.filters):
-        for q in range(chunk.count):
+        for q in range(chunk.blocks):
             at = _entry(chunk, radius, f, q)
             s = _get(chunk.dual, at.dual, at.length)
             v = s + _response(areas.inner, at, True)
@@ -136,7 +136,7 @@ def step_in_box_backward(chunk: Chunk, areas: Areas, radius: Radius, relaxation:
     """Returns the gradient of the relaxation. A kink counts as outside."""
     d_relaxation = zeros(areas.inner)
     for f in range(chunk.filters):
-        for q in range(chunk.count):
+        for q in range(chunk.blocks):
             at = _entry(chunk, radius, f, q)
             s, bound = _get(chunk.dual, at.dual, at.length), _radius(radius, at)
             v, g = s + _response(areas.inner, at, True), _incoming(chunk, areas, at)
@@ -165,7 +165,7 @@ def _inverse_length(chunk: Chunk, areas: Areas, radius: Radius, q: int) -> Block
 
 @shared
 def step_in_ball(chunk: Chunk, areas: Areas, radius: Radius, relaxation: float) -> None:
-    for q in range(chunk.count):
+    for q in range(chunk.blocks):
         ratio = _radius(radius, _entry(chunk, radius, 0, q))
         ratio *= _inverse_length(chunk, areas, radius, q)
         ratio = where(ratio > 1, 1, ratio)
@@ -178,7 +178,7 @@ def step_in_ball(chunk: Chunk, areas: Areas, radius: Radius, relaxation: float) 
 @shared
 def step_in_ball_backward(chunk: Chunk, areas: Areas, radius: Radius, relaxation: float) -> float:
     d_relaxation = zeros(areas.inner)
-    for q in range(chunk.count):
+    for q in range(chunk.blocks):
         first, inverse = _entry(chunk, radius, 0, q), _inverse_length(chunk, areas, radius, q)
         ratio, along = _radius(radius, first) * inverse, zeros(areas.inner)
         for f in range(chunk.filters):
@@ -199,7 +199,7 @@ def step_in_ball_backward(chunk: Chunk, areas: Areas, radius: Radius, relaxation
 def add_energy(chunk: Chunk, areas: Areas, energy: Radius) -> None:
     """The energy is laid out as a coarse radius, and is summed as its gradient would be."""
     for f in range(chunk.filters):
-        for q in range(chunk.count):
+        for q in range(chunk.blocks):
             at = _entry(chunk, energy, f, q)
             response = _response(areas.inner, at, True)
             _add_to_radius(energy, at, 0.25 * response * response)
@@ -208,7 +208,7 @@ def add_energy(chunk: Chunk, areas: Areas, energy: Radius) -> None:
 @shared
 def add_energy_backward(chunk: Chunk, areas: Areas, d_energy: Radius) -> None:
     for f in range(chunk.filters):
-        for q in range(chunk.count):
+        for q in range(chunk.blocks):
             at = _entry(chunk, d_energy, f, q)
             response = _response(areas.inner, at, True)
             store(areas.inner + at.response, 0.5 * response * _radius(d_energy, at))

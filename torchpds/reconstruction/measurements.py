@@ -1,0 +1,99 @@
+"""What was measured, and the real planes in which the network sees the unknown."""
+
+import torch
+from torch import Tensor
+
+from .._support.checks import Scalar
+from .._support.tensors import per_sample
+from ..linear import Linear
+from ..linear.base import adjoint_at
+from ..prox.base import Prox, total
+from ..prox.conjugate_gradients import conjugate_gradients
+from ..prox.lengths import level, sample_axes
+
+QUIETEST = 1e-5  # the least noise that is assumed, as a share of the largest measurement
+MOST_STEPS, ACCURACY = 24, 0.02  # of an iterated resolvent, in units of the first estimate's error
+
+
+class Measurements:
+    """y = A x + noise, with each sample divided by `scale` so that no square leaves the range.
+
+    Planes are (batch, planes, height, width). They are the channels of x, or their real and
+    imaginary parts, or for three real channels a luminance and two differences of colours. The
+    change is orthonormal.
+
+    Attributes:
+        weight: one over the noise's variance, in each real part.
+        like: a tensor of x's shape and dtype.
+    """
+
+    def __init__(self, y: Tensor, operator: Linear, noise: Tensor) -> None:
+        shrink = level(y, sample_axes(y), noise.amax(sample_axes(y), keepdim=True))
+        self.y, self.operator, self.scale = y * shrink, operator, shrink.flatten().reciprocal()
+        self.weight = (1 + y.is_complex()) / (noise * shrink).clamp_min(QUIETEST).square()
+        self.like = operator.adjoint(self.y.detach()).detach()
+        if self.like.ndim < 3:
+            raise ValueError(
+                "The unknown must be a batch of images, (batch, channels, height, width), but "
+                f"would have shape {tuple(self.like.shape)}; add the missing axes with [None]."
+            )
+        self.colour = self.like.shape[1:-2] == (3,) and not self.like.is_complex()
+
+    def to_planes(self, x: Tensor) -> Tensor:
+        if x.is_complex():
+            x = torch.stack([x.real, x.imag], 1)
+        x = x[:, None].flatten(1, -3)
+        return _mixed(x, transposed=False) if self.colour else x
+
+    def from_planes(self, planes: Tensor) -> Tensor:
+        if self.like.is_complex():
+            planes = torch.complex(*planes.chunk(2, 1))
+        return (_mixed(planes, transposed=True) if self.colour else planes).reshape(self.like.shape)
+
+    def predicted(self, planes: Tensor) -> Tensor:
+        return self.operator(self.from_planes(planes))
+
+    def pulled_back(self, values: Tensor) -> Tensor:
+        """A* of values that are shaped like y, as planes."""
+        return self.to_planes(adjoint_at(self.operator, values, self.like))
+
+    def normal(self, planes: Tensor) -> Tensor:
+        """The data term's Hessian, times the planes."""
+        return self.pulled_back(self.weight * self.predicted(planes))
+
+
+def _mixed(x: Tensor, transposed: bool) -> Tensor:
+    a, b, c = x.unbind(1)
+    if transposed:
+        mean, tilt, bend = a / 3**0.5, b / 2**0.5, c / 6**0.5
+        return torch.stack([mean + tilt + bend, mean - 2 * bend, mean - tilt + bend], 1)
+    return torch.stack([(a + b + c) / 3**0.5, (a - c) / 2**0.5, (a + c - 2 * b) / 6**0.5], 1)
+
+
+class DataResolvent(Prox):
+    """Of ½ Σ weight·|A x − y|², where x is `unit` times the planes that it is given.
+
+    With no closed form it takes conjugate-gradient steps from its last result. So its error fades
+    as the iteration settles, and the limit is the exact one.
+    """
+
+    keeps_precision = True
+
+    def __init__(self, data: Measurements, unit: Tensor, start: Tensor) -> None:
+        super().__init__()
+        self.data, self.unit, self.last = data, unit, start
+
+    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
+        data, unit = self.data, self.unit
+        reach = step * unit.square()
+        x = data.from_planes(v * unit)
+        exact = data.operator.least_squares(x, data.y, data.weight, per_sample(reach.flatten(), x))
+        if exact is not None:
+            return data.to_planes(exact) / unit
+        misfit = data.y - data.predicted(self.last * unit)
+        right = v - self.last + step * unit * data.pulled_back(data.weight * misfit)
+        enough = ACCURACY**2 * total(torch.ones_like(v))
+        self.last = self.last + conjugate_gradients(
+            lambda u: u + reach * data.normal(u), right, MOST_STEPS, enough
+        )
+        return self.last

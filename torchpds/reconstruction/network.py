@@ -1,0 +1,144 @@
+"""One small network for any linear operator, noise level and colour."""
+
+from collections.abc import Callable
+from importlib import resources
+
+import torch
+from torch import Tensor, nn
+
+from .. import schemes, storage
+from .._support.checks import Scalar, count, floating, nonnegative
+from .._support.tensors import broadcastable, keeping_dtype, per_sample, tensor
+from ..core.problem import Problem, SettledProblem
+from ..core.schedule import Fractions
+from ..denoisers.base import Denoiser
+from ..denoisers.local import BORDER, mirrored
+from ..layer import UnrolledPDS
+from ..linear import Identity, physics
+from ..linear.base import Operator
+from .measurements import DataResolvent, Measurements
+from .noise import noise_in
+from .stages import Memory, Shared, Stage
+from .start import Start, first_estimate
+
+STAGE = 3  # iterations
+WEIGHTS = "reconstructor.pt"
+
+
+class Reconstructor(Denoiser):
+    """Recovers images x from y = A x + Gaussian noise. Start from `Reconstructor.pretrained()`.
+
+    Each stage weights the responses of 24 filters by what the latest iterate looks like, and runs
+    three iterations of `UnrolledPDS` on ½‖A x − y‖²/noise² + Σ weight·|filters ⋆ x|. Further
+    iterations converge to the minimiser of the last stage's problem.
+
+    Args:
+        stages: how many there are. K is one more than three times that.
+    """
+
+    layer: UnrolledPDS
+
+    def __init__(self, stages: int = 8) -> None:
+        # A penalty first shows in the next iteration's output, so the last stage has one more.
+        iterations = STAGE * count(stages, "stages") + 1
+        super().__init__(iterations)
+        self.layer = UnrolledPDS(schemes.single(), iterations, per_iteration=True)
+        self.shared, self.stages = Shared(), nn.ModuleList(Stage() for _ in range(stages))
+        self.layer.start_from(self.starting_fractions(iterations))
+
+    @classmethod
+    def pretrained(cls) -> "Reconstructor":
+        """With the weights that ship in the package, on the CPU."""
+        with resources.as_file(resources.files(__package__) / WEIGHTS) as path:
+            saved = storage.read(path, "model")
+        with torch.random.fork_rng(devices=[]):
+            model = cls(**saved["config"])
+        model.load_state_dict(saved["state_dict"])
+        return model
+
+    def starting_fractions(self, iterations: int) -> list[Fractions]:
+        return [Fractions(alpha=0.02, gamma=0.2, relaxation=0.97, eta=0.98)]
+
+    def configuration(self) -> dict[str, object]:
+        """The arguments that rebuild this module."""
+        return {"stages": len(self.stages)}
+
+    def forward(
+        self,
+        y: Tensor,
+        operator: Operator | None = None,
+        noise: Scalar | None = None,
+        iterations: int | None = None,
+    ) -> Tensor:
+        """The images, (batch, channels, height, width), real or complex, in y's precision.
+
+        Args:
+            operator: A, from `torchpds.linear`, or a deepinv physics. By default it denoises.
+            noise: the standard deviation, in y's units: a number, one for each sample, or a tensor
+                that broadcasts to y. By default it is that of a physics' noise model, or is
+                estimated if y is an image, blurred or not.
+            iterations: how many to run instead of K.
+        """
+        floating(y, "y", allow_complex=True)
+        return keeping_dtype(self._reconstruct, y, "y", operator, noise, iterations)
+
+    def denoise(self, y: Tensor, noise: Scalar | None = None) -> Tensor:
+        """The model with no operator, in the form of a deepinv denoiser."""
+        return self(y, None, noise)
+
+    def _reconstruct(
+        self, y: Tensor, operator: Operator | None, noise: Scalar | None, iterations: int | None
+    ) -> Tensor:
+        if y.ndim < (3 if operator is None else 2):
+            raise ValueError(
+                f"y must be a batch, such as (batch, channels, height, width), not shape "
+                f"{tuple(y.shape)}; add the missing axes with [None]."
+            )
+        A = (
+            Identity()
+            if operator is None
+            else physics.as_linear(physics.operator(operator, "operator"))
+        )
+        noise = _shaped(noise_in(y, A) if noise is None else noise, y)
+        if operator is None:  # the filters wrap round, which a mirrored border hides
+            varies = noise.shape[-2:] != (1, 1)
+            y, noise = mirrored(y), mirrored(noise.expand_as(y)) if varies else noise
+        data = Measurements(y, A, noise)
+        start = first_estimate(data)
+        x = restored(self.layer(problems(self, data, start), start.planes, iterations), data, start)
+        return x if operator is not None else x[..., BORDER:-BORDER, BORDER:-BORDER]
+
+
+def problems(
+    model: Reconstructor, data: Measurements, start: Start
+) -> Callable[[int, Tensor], Problem]:
+    """What the layer solves. The function serves one run, as it carries the gates' memory."""
+    resolvent = DataResolvent(data, start.unit, start.planes)
+    memory: Memory | Tensor = start.features
+    latest = Problem()
+
+    def problem(t: int, x: Tensor) -> Problem:
+        nonlocal memory, latest
+        if t % STAGE == 0 and t // STAGE < len(model.stages):
+            penalty, filters, memory = model.stages[t // STAGE](
+                x, model.shared, memory, data.colour
+            )
+            latest = SettledProblem([resolvent], [(penalty, filters)])
+        return latest
+
+    return problem
+
+
+def restored(planes: Tensor, data: Measurements, start: Start) -> Tensor:
+    """An iterate, as images in the user's units."""
+    x = data.from_planes(planes * start.unit)
+    return x * per_sample(data.scale, x)
+
+
+def _shaped(noise: Scalar, y: Tensor) -> Tensor:
+    """With all of y's axes."""
+    noise = tensor(nonnegative(noise, "noise"), y)
+    if noise.ndim == 1 and noise.shape[0] == y.shape[0]:
+        noise = per_sample(noise, y)
+    broadcastable(noise, "noise", y)
+    return noise[(None,) * (y.ndim - noise.ndim)]

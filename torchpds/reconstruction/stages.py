@@ -1,0 +1,137 @@
+"""The learned part of the network: each stage's filters, and the gate that weights them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from .._support.checks import Scalar
+from .._support.holder import fill
+from .._support.tensors import matched
+from ..denoisers.local import FILTERS, LocalL1, cosine_filters, local_energy
+from ..linear import Convolution, Linear
+from ..linear.base import Filters
+
+WIDTH = 32  # of the hidden layers
+FEATURES = FILTERS + 2
+QUIET = 0.003  # an energy, in units of the first estimate's error, below which all look alike
+
+
+class PlaneFilters(Linear):
+    """The same circular filters on each plane: (batch, planes, filters, height, width)."""
+
+    keeps_precision = True
+
+    def __init__(self, kernel: Tensor) -> None:
+        super().__init__()
+        self.each = Convolution(kernel, padding_mode="circular")
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return self.each(x.flatten(0, 1)[:, None]).unflatten(0, x.shape[:2])
+
+    def transpose(self, y: Tensor) -> Tensor:
+        return self.each.adjoint(y.flatten(0, 1))[:, 0].unflatten(0, y.shape[:2])
+
+    def bound(self, x: Tensor) -> Scalar:
+        return self.each.bound(x[:, :1])
+
+    def as_filters(self, x: Tensor) -> Filters:
+        kernel = self.each.kernel
+        return Filters(kernel, "circular", (*x.shape[:2], kernel.shape[0], *x.shape[2:]))
+
+
+class Memory(NamedTuple):
+    """What one stage hands to the next. Every plane is a sample, at half the resolution."""
+
+    hidden: Tensor
+    context: Tensor  # from the operator's features and the first estimate
+    offsets: Tensor  # of each filter's weight, from the features alone
+
+
+class _Layer(nn.Conv2d):
+    """Works in the precision of its input, and keeps its size."""
+
+    def __init__(self, inputs: int, outputs: int, size: int = 1, gain: float = 1.0) -> None:
+        self.gain = gain
+        super().__init__(inputs, outputs, size, padding=size // 2)
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        nn.init.normal_(self.weight, std=self.gain / self.weight[0].numel() ** 0.5)
+        assert self.bias is not None
+        self.bias.zero_()
+
+    def forward(self, x: Tensor) -> Tensor:
+        assert self.bias is not None
+        weight, bias = matched(self.weight, x), matched(self.bias, x)
+        if self.kernel_size != (1, 1):
+            return self._conv_forward(x, weight, bias)
+        return functional.linear(x.movedim(1, -1), weight.flatten(1), bias).movedim(-1, 1)
+
+
+class Shared(nn.Module):
+    """The layers that all stages use."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.features, self.summary = (
+            _Layer(FEATURES + 2, 2 * WIDTH),
+            _Layer(2 * WIDTH, WIDTH, gain=0.3),
+        )
+        self.offsets, self.first = (
+            _Layer(2 * WIDTH, FILTERS, gain=0.05),
+            _Layer(FILTERS, WIDTH, gain=0.3),
+        )
+        self.coarse = nn.ModuleList([_Layer(WIDTH, WIDTH, 3), _Layer(WIDTH, WIDTH, 3, 0.5)])
+
+    def begin(self, level: Tensor, features: Tensor, colour: bool) -> Memory:
+        """`features` has a row for each plane, to which this adds the plane's kind."""
+        place = torch.arange(features.shape[0], device=features.device) % 3
+        kinds = torch.stack([place == 0, place > 0], 1).to(features) * colour
+        summary = self.features(torch.cat([features, kinds], 1)[..., None, None]).relu()
+        context = self.first(level) + self.summary(summary)
+        return Memory(context, context, self.offsets(summary) - 3)
+
+    def widen(self, hidden: Tensor) -> Tensor:
+        """What the surroundings say, from a quarter of the resolution."""
+        coarse = functional.avg_pool2d(hidden, 2, ceil_mode=True)
+        coarse = self.coarse[1](self.coarse[0](coarse).relu_())
+        wide = functional.interpolate(coarse, scale_factor=2.0)
+        return wide[..., : hidden.shape[-2], : hidden.shape[-1]]
+
+
+class Stage(nn.Module):
+    """From the latest iterate to a penalty Σ weight·|L x|, where L has filters of mean zero."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.mixture = nn.Parameter(torch.empty(FILTERS, FILTERS))
+        self.read, self.mix = (
+            _Layer(FILTERS + WIDTH, WIDTH, gain=0.7),
+            _Layer(WIDTH, WIDTH, gain=0.3),
+        )
+        self.refine, self.write = _Layer(WIDTH, WIDTH, 3, 0.5), _Layer(WIDTH, FILTERS, gain=0.05)
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        fill(self, "mixture", torch.eye(FILTERS, device="cpu"))
+
+    def forward(
+        self, x: Tensor, shared: Shared, memory: Memory | Tensor, colour: bool
+    ) -> tuple[LocalL1, PlaneFilters, Memory]:
+        """The first stage takes the start's features in place of a memory."""
+        filters = PlaneFilters(cosine_filters(x, self.mixture))
+        energy = local_energy(filters, x).contiguous(memory_format=torch.channels_last)
+        level = 0.5 * (energy + QUIET).log()
+        if isinstance(memory, Tensor):
+            memory = shared.begin(level, memory, colour)
+        hidden = self.read(torch.cat([level, memory.hidden], 1)) + memory.context
+        if colour:  # each plane hears the luminance
+            planes = hidden.unflatten(0, (-1, 3))
+            hidden = (planes + self.mix(planes[:, 0].relu())[:, None]).flatten(0, 1)
+        hidden = hidden.relu_()
+        hidden = hidden + self.refine(hidden + shared.widen(hidden)).relu_()
+        weight = (self.write(hidden) - level + memory.offsets).sigmoid()  # at first, 1/√energy
+        penalty = LocalL1(weight.contiguous().unflatten(0, x.shape[:2]))
+        return penalty, filters, memory._replace(hidden=hidden)
