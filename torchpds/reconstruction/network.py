@@ -21,7 +21,7 @@ from .noise import noise_in
 from .stages import Memory, Shared, Stage
 from .start import Start, first_estimate
 
-STAGE = 3  # iterations
+STAGE = 2  # iterations
 WEIGHTS = "reconstructor.pt"
 
 
@@ -29,16 +29,16 @@ class Reconstructor(Denoiser):
     """Recovers images x from y = A x + Gaussian noise. Start from `Reconstructor.pretrained()`.
 
     Each stage weights the responses of 24 filters by what the latest iterate looks like, and runs
-    three iterations of `UnrolledPDS` on ½‖A x − y‖²/noise² + Σ weight·|filters ⋆ x|. Further
+    two iterations of `UnrolledPDS` on ½‖A x − y‖²/noise² + Σ weight·|filters ⋆ x|. Further
     iterations converge to the minimiser of the last stage's problem.
 
     Args:
-        stages: how many there are. K is one more than three times that.
+        stages: how many there are. K is one more than twice that.
     """
 
     layer: UnrolledPDS
 
-    def __init__(self, stages: int = 8) -> None:
+    def __init__(self, stages: int = 10) -> None:
         # A penalty first shows in the next iteration's output, so the last stage has one more.
         iterations = STAGE * count(stages, "stages") + 1
         super().__init__(iterations)

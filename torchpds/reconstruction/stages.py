@@ -14,6 +14,7 @@ from ..linear import Convolution, Linear
 from ..linear.base import Filters
 
 WIDTH = 32  # of the hidden layers
+SUMMARY = 56  # the width of the layer that reads the features
 FEATURES = FILTERS + 2
 QUIET = 0.003  # an energy, in units of the first estimate's error, below which all look alike
 
@@ -76,13 +77,14 @@ class Shared(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.features, self.summary = (
-            _Layer(FEATURES + 2, 2 * WIDTH),
-            _Layer(2 * WIDTH, WIDTH, gain=0.3),
+            _Layer(FEATURES + 2, SUMMARY),
+            _Layer(SUMMARY, WIDTH, gain=0.3),
         )
         self.offsets, self.first = (
-            _Layer(2 * WIDTH, FILTERS, gain=0.05),
+            _Layer(SUMMARY, FILTERS, gain=0.05),
             _Layer(FILTERS, WIDTH, gain=0.3),
         )
+        self.mix = _Layer(WIDTH, WIDTH, gain=0.3)
         self.coarse = nn.ModuleList([_Layer(WIDTH, WIDTH, 3), _Layer(WIDTH, WIDTH, 3, 0.5)])
 
     def begin(self, level: Tensor, features: Tensor, colour: bool) -> Memory:
@@ -107,10 +109,7 @@ class Stage(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.mixture = nn.Parameter(torch.empty(FILTERS, FILTERS))
-        self.read, self.mix = (
-            _Layer(FILTERS + WIDTH, WIDTH, gain=0.7),
-            _Layer(WIDTH, WIDTH, gain=0.3),
-        )
+        self.read = _Layer(FILTERS + WIDTH, WIDTH, gain=0.7)
         self.refine, self.write = _Layer(WIDTH, WIDTH, 3, 0.5), _Layer(WIDTH, FILTERS, gain=0.05)
         self.reset_parameters()
 
@@ -129,7 +128,7 @@ class Stage(nn.Module):
         hidden = self.read(torch.cat([level, memory.hidden], 1)) + memory.context
         if colour:  # each plane hears the luminance
             planes = hidden.unflatten(0, (-1, 3))
-            hidden = (planes + self.mix(planes[:, 0].relu())[:, None]).flatten(0, 1)
+            hidden = (planes + shared.mix(planes[:, 0].relu())[:, None]).flatten(0, 1)
         hidden = hidden.relu_()
         hidden = hidden + self.refine(hidden + shared.widen(hidden)).relu_()
         weight = (self.write(hidden) - level + memory.offsets).sigmoid()  # at first, 1/√energy

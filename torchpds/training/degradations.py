@@ -87,9 +87,7 @@ def missing_pixels(random: Generator, shape: torch.Size) -> linear.Linear:
     for sample in kept:
         if random.random() < 0.15:
             sample[...] = True
-            for top, left, height, width in random.integers(
-                0, [shape[2], shape[3], 24, 7], (12, 4)
-            ):
+            for top, left, height, width in random.integers(0, [shape[2], shape[3], 24, 7], (8, 4)):
                 face = sample[0] if random.integers(2) else sample[0].T
                 face[top : top + height, left : left + width] = False
     return linear.Diagonal(_tensor(kept))
@@ -107,7 +105,7 @@ def missing_frequencies(random: Generator, shape: torch.Size) -> linear.Linear:
     radius, kernels = np.hypot(down, across) + 1 / shape[2], []
     for kind in random.choice(["lines", "points", "spokes", "spokes"], shape[0]):
         if kind == "spokes":
-            views = random.integers(6, 32)
+            views = random.integers(5, 24)
             angles = np.pi * (np.arange(views)[:, None, None] + random.random()) / views
             away = shape[2] * abs(down * np.cos(angles) + across * np.sin(angles))
             powers = (away < 0.5).sum(0)

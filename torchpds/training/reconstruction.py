@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 PLANES = 6  # in a batch: six grey patches, or two in colour
-PATCH, SURROUNDINGS, SCORED = 64, 192, 128  # pixels across
+PATCH, SURROUNDINGS, SCORED = 48, 192, 128  # pixels across
 RIM, RIM_WEIGHT = 2, 0.15  # of a patch, whose filters wrap round
 LIMIT_CHANCE, LIMIT_WEIGHT = 0.5, 0.4  # how often the loss looks past K, and how much that counts
 LIMIT_STEPS = Fractions(alpha=0.02, gamma=0.25, relaxation=0.97, eta=0.98)
@@ -50,7 +50,7 @@ class Reconstruction(Task):
     """Each step draws one kind of degradation. Some pictures are held out to score by."""
 
     metric, score_tag = "PSNR in dB", "psnr/held_out"
-    steps, learning_rate, checkpoint_every = 15_000, 0.003, 500
+    steps, learning_rate, checkpoint_every = 17_000, 0.006, 500
 
     def __init__(self, model: Reconstructor, pictures: list[Tensor], seed: int) -> None:
         super().__init__()
@@ -160,8 +160,8 @@ def _roughness(scenes: Tensor, data: Measurements, random: Generator) -> Tensor:
     """That of a patch's surroundings, since in use it is estimated from a whole picture."""
     planes = data.to_planes(scenes)
     squares = sum(planes.diff(dim=axis).square().mean((2, 3), keepdim=True) for axis in (2, 3))
-    doubt = random.normal(0, 0.3, (len(planes), 1, 1, 1)) + random.normal(
-        0, 0.1, (*planes.shape[:2], 1, 1)
+    doubt = random.normal(0.25, 0.25, (len(planes), 1, 1, 1)) + random.normal(
+        0, 0.2, (*planes.shape[:2], 1, 1)
     )
     return (
         squares**0.5 * torch.from_numpy(np.exp(doubt)).to(planes) / data.scale.reshape(-1, 1, 1, 1)
