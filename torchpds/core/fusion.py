@@ -123,6 +123,17 @@ class Deferred(NamedTuple):
         """The next w."""
         return self._replace(anchor=Kx, update=Update(self.terms, self.eta, relaxation, s, Hx))
 
+    def protected(self) -> "Deferred":
+        """With copies of the constants, which a user's function may now change in place."""
+        if self.update is None:
+            return self
+        terms = self.update.terms
+        radius = terms.radius if terms.coarse else _copied(terms.radius)
+        terms = terms._replace(filters=_copied(terms.filters), radius=radius)
+        return self._replace(
+            update=self.update._replace(terms=terms, point=_copied(self.update.point))
+        )
+
     def projected(self) -> Tensor:
         """P(s + ηL(Hᵀx)) of the iteration that made this w: the dual that the resolvent gave."""
         assert self.update is not None
@@ -152,6 +163,10 @@ class Deferred(NamedTuple):
 def deferred(w: Tensor, terms: Terms, eta: Scalar, like: Tensor) -> Deferred:
     origin = torch.zeros_like(like)
     return Deferred(terms, eta, origin, Update(terms, eta, 0.0, -w, origin))
+
+
+def _copied(x: Tensor) -> Tensor:
+    return x if x.requires_grad and torch.is_grad_enabled() else x.clone()
 
 
 def _shaped(x: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._support.tensors import per_sample
+from ..prox.least_squares import for_one_run
 from ..schemes import Scheme
 from . import balancing
 from .balancing import Balance, Seen
@@ -167,6 +168,8 @@ class Balanced:
             return self.scheme, problem
         assert placement is not None
         problem = rearranged(problem, placement, self.source.x0)
+        if not self.varies:
+            problem.resolvents = tuple(for_one_run(A, self.source.x0) for A in problem.resolvents)
         return scheme_for_rearranged(problem), problem
 
     def _stage(self, t: int, scheme: Scheme, problem: Problem, memory: Memory) -> Stage:

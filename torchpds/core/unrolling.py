@@ -143,12 +143,15 @@ class Unroller(NamedTuple):
         return Progress(stage, *advance(stage, state, False, None, fuse))
 
     def _follow(self, t: int, progress: Progress, iterations: int, fuse: bool) -> Progress:
+        state = progress.last.state
+        if self.fuse and self.plan.reads(t) != "state":
+            w: Any = tuple(w_k.protected() if isinstance(w_k, Deferred) else w_k for w_k in state.w)
+            state = state._replace(w=w)
         new, old = self.plan.follow(t, progress), progress.stage
         stage, previous = old if new is None else new, None
         if stage.problem is not old.problem:
             check_successor(stage.problem, old.problem)
             previous = old.problem
-        state = progress.last.state
         arguments = (state, new is not None, previous)
         if self.compiled is None or t == iterations - 1 or self.plan.reads(t + 1) == "all":
             return Progress(stage, *advance(stage, *arguments, fuse))

@@ -20,7 +20,7 @@ from .._support.tensors import (
     widened,
 )
 from .._support.terms import Term
-from .closed_forms import deconvolved, weighted_misfit
+from .closed_forms import Deconvolution, deconvolution, weighted_misfit
 
 
 class LinearLike(Protocol):
@@ -123,10 +123,10 @@ class Linear(Term):
             pull = weighted_misfit(self(v), target, weight)
             step = per_sample(step, pull)
             return v + adjoint_at(self, step * pull / (1 + step * weight), v)
-        response = self.frequency_response(v)
-        if response is None or not (response.real or v.is_complex()):
+        spectra = deconvolution_by(self, v, target, weight)
+        if spectra is None:
             return None
-        return deconvolved(response.gains, response.axes, v, target, weight, step)
+        return spectra.solved(v, step * broadcastable(weight, "weight", v))
 
     def as_matrix(self) -> Tensor | None:
         """The dense matrix by which it multiplies the last axis, if it is one."""
@@ -207,6 +207,16 @@ def adjoint_at(operator: LinearLike, y: Tensor, x: Tensor) -> Tensor:
         result = operator.transpose_at(y, x)
     assert result is not None
     return result.real if result.is_complex() and not x.is_complex() else result
+
+
+def deconvolution_by(
+    operator: Linear, like: Tensor, target: Scalar, weight: Scalar
+) -> Deconvolution | None:
+    """What all of an operator's least-squares problems share, if it is a circular convolution."""
+    response = operator.frequency_response(like)
+    if response is None or not (response.real or like.is_complex()):
+        return None
+    return deconvolution(response.gains, response.axes, like, target, weight)
 
 
 def is_entrywise(operator: LinearLike | None) -> bool:

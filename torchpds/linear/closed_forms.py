@@ -1,6 +1,7 @@
 """Least squares in closed form: argminₓ step·½Σ weight·|L x − target|² + ½‖x − v‖²."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,19 +15,30 @@ def weighted_misfit(prediction: Tensor, target: Scalar, weight: Scalar) -> Tenso
     return broadcastable(weight, "weight", prediction) * (target - prediction)
 
 
-def deconvolved(
-    gains: Tensor, axes: int, v: Tensor, target: Scalar, weight: Scalar, step: Scalar
-) -> Tensor | None:
-    """For a circular convolution. None if the weight varies along its axes."""
+class Deconvolution(NamedTuple):
+    """For a circular convolution: the spectra of L* target and of L* L, as pairs of reals."""
+
+    pull: Tensor
+    power: Tensor
+    axes: int
+
+    def solved(self, v: Tensor, reach: Scalar) -> Tensor:
+        """`reach` is step·weight."""
+        reach = tensor(reach, v)[..., None]
+        top = torch.addcmul(torch.view_as_real(spectrum(v, self.axes)), reach, self.pull)
+        ratio = top / torch.addcmul(reach.new_ones(()), reach, self.power)
+        return from_spectrum(torch.view_as_complex(ratio.contiguous()), v.shape[-self.axes :], v)
+
+
+def deconvolution(
+    gains: Tensor, axes: int, like: Tensor, target: Scalar, weight: Scalar
+) -> Deconvolution | None:
+    """None if the weight varies along its axes."""
     if not _is_uniform(weight, axes) or exporting_to_onnx():
         return None
-    reach = step * broadcastable(weight, "weight", v)
-    gains = gains if v.is_complex() else half_spectrum(gains, v)
-    denominator = 1 + reach * squared(gains)
-    pull = spectrum(_like(target, v), axes) * (gains.conj() * (reach / denominator))
-    return from_spectrum(
-        torch.addcmul(pull, spectrum(v, axes), 1 / denominator), v.shape[-axes:], v
-    )
+    gains = gains if like.is_complex() else half_spectrum(gains, like)
+    pull, power = spectrum(_like(target, like), axes) * gains.conj(), squared(gains)
+    return Deconvolution(torch.view_as_real(pull), torch.stack([power, power], -1), axes)
 
 
 def enlarged(

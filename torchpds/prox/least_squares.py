@@ -9,10 +9,12 @@ from .._support.checks import Scalar, count, refuse_onnx, refuse_tracing, transf
 from .._support.recording import Map, recorded_pullback
 from .._support.reuse import Reused
 from .._support.tensors import broadcastable, matched, real_dtype, root, squared, tensor
+from .._support.torch_internals import has_hooks
 from ..linear import Identity, Linear
-from ..linear.base import LinearLike, Operator, adjoint_at, is_entrywise, promoted
+from ..linear.base import LinearLike, Operator, adjoint_at, deconvolution_by, is_entrywise, promoted
+from ..linear.closed_forms import Deconvolution
 from ..linear.physics import as_linear
-from .base import Prox, Units
+from .base import Prox, ResolventLike, Units
 from .conjugate_gradients import conjugate_gradients
 from .data_term import DataTerm, compared, without_missing
 
@@ -73,13 +75,7 @@ class LeastSquares(DataTerm, Prox):
 
     def closed_form(self, v: Tensor, step: Scalar) -> Tensor | None:
         """The resolvent, if the operator has a closed form for it."""
-        weight = 1.0 if self.strength is None else self.strength.current(real_dtype(v))
-        target, weight = (
-            matched(u, v) if isinstance(u, Tensor) else u for u in (self.target, weight)
-        )
-        if self.strength is not None:
-            target = without_missing(target, weight)
-        x = self._operator().least_squares(v, target, weight, step)
+        x = self._operator().least_squares(v, *_target_and_weight(self, v), step)
         if x is not None and x.shape != v.shape:
             compared(self, v)  # which says what does not fit
         return x
@@ -141,6 +137,36 @@ class LeastSquares(DataTerm, Prox):
             return r - _times(damping * sigma * _times(r, Vh.mT), Vh.conj())
 
         return _times(damping * _times(scale * misfit, U.conj()), Vh.conj()), inverse
+
+
+def _target_and_weight(term: DataTerm, like: Tensor) -> tuple[Scalar, Scalar]:
+    weight = 1.0 if term.strength is None else term.strength.current(real_dtype(like))
+    target, weight = (
+        matched(u, like) if isinstance(u, Tensor) else u for u in (term.target, weight)
+    )
+    return target if term.strength is None else without_missing(target, weight), weight
+
+
+class _Transformed(LeastSquares):
+    """Holds the spectra of its target and its operator, so it serves only one run from x0."""
+
+    def __init__(self, term: LeastSquares, spectra: Deconvolution, weight: Scalar) -> None:
+        super().__init__(term.target, term.operator)
+        self.strength, self.held = term.strength, (spectra, weight)
+
+    def closed_form(self, v: Tensor, step: Scalar) -> Tensor:
+        spectra, weight = self.held
+        return spectra.solved(v, step * broadcastable(weight, "weight", v))
+
+
+def for_one_run(term: ResolventLike, x0: Tensor) -> ResolventLike:
+    """The same resolvent, with the work that each iteration would repeat done now."""
+    if type(term) is not LeastSquares or has_hooks(term) or term.separable:
+        return term
+    target, weight = _target_and_weight(term, x0)
+    operator = as_linear(term.operator)  # type: ignore[arg-type]
+    spectra = None if operator.orthonormal_rows else deconvolution_by(operator, x0, target, weight)
+    return term if spectra is None else _Transformed(term, spectra, weight)
 
 
 def least_squares_like(term: DataTerm, operator: LinearLike | None) -> LeastSquares:

@@ -6,7 +6,7 @@ from torch import Tensor
 from .._support.checks import Scalar
 from .._support.tensors import per_sample
 from ..linear import Linear
-from ..linear.base import adjoint_at
+from ..linear.base import adjoint_at, deconvolution_by
 from ..prox.base import Prox, total
 from ..prox.conjugate_gradients import conjugate_gradients
 from ..prox.lengths import level, sample_axes
@@ -82,12 +82,17 @@ class DataResolvent(Prox):
     def __init__(self, data: Measurements, unit: Tensor, start: Tensor) -> None:
         super().__init__()
         self.data, self.unit, self.last = data, unit, start
+        self.spectra = deconvolution_by(data.operator, data.like, data.y, data.weight)
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         data, unit = self.data, self.unit
         reach = step * unit.square()
         x = data.from_planes(v * unit)
-        exact = data.operator.least_squares(x, data.y, data.weight, per_sample(reach.flatten(), x))
+        scaled = per_sample(reach.flatten(), x)
+        if self.spectra is None:
+            exact = data.operator.least_squares(x, data.y, data.weight, scaled)
+        else:
+            exact = self.spectra.solved(x, scaled * data.weight)
         if exact is not None:
             return data.to_planes(exact) / unit
         misfit = data.y - data.predicted(self.last * unit)

@@ -13,7 +13,7 @@ from ..runtime.threads import share
 from .cpu_sweeps import BALL, BOX, ENERGY, fold_bands, sweep
 from .layout import BLOCKS, PLACE, Arrays, Radius, in_three_axes, layout_for
 
-BAND = 1 << 18  # pixels; a larger image is cut even for one thread
+BAND, LEAST_DEPTH = 1 << 14, 16  # a band of more pixels is cut, so that it stays in the cache
 
 
 class _Call:
@@ -23,7 +23,7 @@ class _Call:
         self.like, self.bank, samples = like, tuple(filters.shape), len(like)
         threads, self.pixels = torch.get_num_threads(), math.prod(like.shape[2:])
         cuts = 1 if samples >= 8 * threads else threads // math.gcd(samples, threads)
-        cuts *= -(-self.pixels // (cuts * BAND))
+        cuts *= max(1, min(self.pixels // BAND, like.shape[2] // LEAST_DEPTH) // cuts)
         self.layout = layout_for(self.bank, tuple(like.shape[2:]), boundary, cuts)
         self.grid = self.layout.grid
         self.items = samples * self.grid.bands
@@ -85,7 +85,7 @@ class _Call:
             fixed = layout.table, layout.grid, layout.tables, layout.areas
             kernel(scratch, places, *fixed, arrays, radii, first, stop)
 
-        cost = self.pixels // self.grid.bands * (2 + self.grid.filters * self.grid.taps // 16)
+        cost = self.pixels // self.grid.bands * (4 + self.grid.filters * self.grid.taps // 16)
         share(work, self.items, cost)
         if not sums:
             return radius.new_empty(0)
