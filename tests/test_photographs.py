@@ -11,7 +11,7 @@ from PIL import Image, ImageOps
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchpds as pds
-from torchpds.pictures import photographs
+from torchpds.pictures import photographs, restoring
 
 RANDOM = np.random.default_rng(0)
 
@@ -69,22 +69,34 @@ def test_palettes_and_single_bits(denoise, mode):
 def test_what_would_be_lost_is_refused(denoise, cli):
     Image.new("RGBA", (4, 4)).save("alpha.png")
     Image.new("CMYK", (4, 4)).save("print.jpg")
+    Image.new("RGB", (4, 4)).save(
+        "film.webp", save_all=True, append_images=[Image.new("RGB", (4, 4), "red")]
+    )
     tifffile.imwrite("stack.tif", np.zeros((5, 6, 6), np.uint8))
     tifffile.imwrite("real.tif", np.zeros((6, 6), np.float32))
     Path("short.png").write_bytes(Path("alpha.png").read_bytes()[:45])
+    Path("short.tif").write_bytes(Path("stack.tif").read_bytes()[:300])
+    Path("huge.pgm").write_bytes(b"P5 90000 90000 255 ")
+    Path("table.csv").write_text("0.1\n0.2\n")
+    np.save("vector.npy", np.zeros(9))
     for source, cause in [
         ("alpha.png", "alpha"),
         ("print.jpg", "CMYK"),
+        ("film.webp", "animated"),
         ("stack.tif", "5 pages"),
-        ("real.tif", "32 bits"),
+        ("real.tif", "float32"),
         ("short.png", "short.png cannot be read"),
+        ("short.tif", "short.tif cannot be read"),
+        ("huge.pgm", "the limit is"),
+        ("vector.npy", "shape (9,)"),
     ]:
         assert cause in denoise(source, "out.jpg", fails=True)
-    assert "--model" in cli("denoise", "alpha.png", fails=True) and not Path("out.jpg").exists()
+    assert "write out.csv" in cli("denoise", "table.csv", "--out", "out.jpg", fails=True)
+    assert "--out" in cli("denoise", "alpha.png", fails=True) and not Path("out.jpg").exists()
 
 
 def test_tiles_leave_no_seams(monkeypatch):
-    monkeypatch.setattr(photographs, "TILE", 64)
+    monkeypatch.setattr(restoring, "TILE", 64)
     pixels, model = skimage.data.camera()[100:275, 200:321, None], pds.FilterDenoiser(iterations=4)
     whole = model(torch.tensor(pixels[None, None, ..., 0] / 255))[0, 0].detach().clamp(0, 1) * 255
     tiled = photographs.denoised(photographs.Photograph(pixels), model).pixels[..., 0]
@@ -108,7 +120,8 @@ def test_it_trains_on_a_folder_and_shows_it(cli, network):
     assert ("filters of each iteration" in tags["images"]) == (network == "filters")
     assert pds.load("run/model.pt")(torch.rand(2, 1, 5, 7)).shape == (2, 1, 5, 7)
     Path("clean/broken.jpg").write_bytes(b"\xff\xd8\xff no picture")
-    assert "broken.jpg" in cli(*options, fails=True)
+    cli(*options, "--iterations", 2, "--steps", 1)
+    assert "warning: Leaving out a file" in cli.stderr and "broken.jpg" in cli.stderr
 
 
 @pytest.mark.parametrize("kind", ["ASSOCALPHA", "UNASSALPHA"])

@@ -164,3 +164,58 @@ def test_random_tables_come_back_as_they_were_written(read, seed):
         chains = read(text).chains
         assert chains.value.tolist() == values.tolist(), text[:200]
         assert not keys or chains.start.tolist() == position.tolist(), text[:200]
+
+
+def wide(names, last):
+    noise = np.random.default_rng(0).normal(2, 0.1, (60, 2))
+    rows = [
+        f"1\t{100 * i + 1}\t{a:.3f}\t{b:.3f}\t{last(2 + 2 * (i > 29))}"
+        for i, (a, b) in enumerate(noise)
+    ]
+    return "\n".join(["\t".join(["chromosome", "position", *names]), *rows])
+
+
+@pytest.mark.parametrize(
+    ("names", "last"),
+    [
+        (["ann", "bob", "cy"], "{:.3f}".format),
+        (["S1", "S2", "S3"], str),
+        (["a_A", "a_B", "a_C"], float),
+    ],
+)
+def test_a_sample_of_whole_numbers_is_a_sample(tmp_path, names, last):
+    (tmp_path / "wide.tsv").write_text(wide(names, last))
+    profiles = cgh.read(tmp_path / "wide.tsv", scale="copies")
+    assert profiles.samples.tolist() == names
+    assert profiles.chains.value[120:].tolist() == [0] * 30 + [1] * 30
+
+
+def test_whole_numbers_that_may_be_no_sample_get_a_warning(tmp_path, caplog):
+    (tmp_path / "wide.tsv").write_text(wide(["ann", "bob", "cy"], str))
+    assert cgh.read(tmp_path / "wide.tsv").samples.tolist() == ["ann", "bob"]
+    assert "whole numbers: cy" in caplog.text
+
+
+SETTINGS = "TYPE\ttext\ttext\nFEPARAMS\tProtocol_Name\tScan_Date\nDATA\tCGH_107\t01-01-2020\n*\n"
+SETTINGS += "TYPE\tfloat\nSTATS\tgDarkOffsetAverage\nDATA\t23.5\n*\nTYPE" + "\tinteger" * 10 + "\n"
+
+
+@pytest.mark.parametrize("preamble", [SETTINGS, ""])
+def test_agilents_ratios_are_log10_and_its_controls_no_probes(tmp_path, preamble):
+    header = "FEATURES FeatureNum Row Col ControlType ProbeName SystematicName PositionX PositionY"
+    rows = [f"{header} LogRatio LogRatioError"]
+    for i in range(40):
+        kind, name = (
+            (1, "DarkCorner")
+            if i % 4 == 0
+            else (0, f"chr2:{9000 - 100 * i:09}-{9059 - 100 * i:09}")
+        )
+        rows.append(
+            f"DATA {i + 1} 1 {i + 1} {kind} A_{i} {name} {20.5 * i} 7.25 {0.13 + kind:e} 0.06"
+        )
+    (tmp_path / "fe.txt").write_text(preamble + "\n".join(rows).replace(" ", "\t"))
+    chains = cgh.read(tmp_path / "fe.txt").chains
+    assert np.allclose(chains.value, [np.log2(10**0.13)] * 30) and chains.start[0] == 5100
+    (tmp_path / "fe.txt").write_text((tmp_path / "fe.txt").read_text().replace("chr2:", "NM_"))
+    with pytest.raises(ValueError, match="Agilent Feature Extraction"):
+        cgh.read(tmp_path / "fe.txt")

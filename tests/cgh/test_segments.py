@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from problems import cvxpy_lasso
 
+import torchpds as pds
 from torchpds.cgh import labels, learning
 
 
@@ -125,3 +126,13 @@ def test_training_on_labels_finds_steps_that_the_starting_rule_misses(cli, monke
         cli("denoise", "probes.csv", *options, "--segments", "a.seg")
         seg = pd.read_csv("a.seg", sep="\t")
         assert seg["loc.start"].between(21, 40).groupby(seg["ID"]).any().tolist() == list(expected)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_penalties_that_denoise_best_leave_no_staircase(cli, seed):
+    levels = np.repeat([0, 0.5, 0, -0.5, 0], [150, 150, 350, 150, 200])
+    np.savetxt("probes.txt", levels + np.random.default_rng(seed).normal(0, 0.15, 1000))
+    pds.save(pds.FusedLassoDenoiser(0.005, 0.7, 50), "model.pt")
+    cli("denoise", "probes.txt", "--model", "model.pt", "--segments", "out.seg")
+    counts = pd.read_csv("out.seg", sep="\t")["num.mark"].to_numpy()
+    assert len(counts) == 5 and abs(counts.cumsum() - [150, 300, 650, 800, 1000]).max() <= 2

@@ -48,6 +48,10 @@ class Breaks:
         """The cuts that the data alone support, among the given probes."""
         return self._given(self._settle(self._candidates()))
 
+    def support(self, proposed: np.ndarray) -> np.ndarray:
+        """Like `find`, from other proposals."""
+        return self._given(self._settle(np.union1d(self.fixed, self._own(proposed))))
+
     def refine(self, proposed: np.ndarray) -> np.ndarray:
         """Cuts that a model proposes, with staircases merged and each in its best place.
 

@@ -1,5 +1,7 @@
 """Which column holds what."""
 
+import logging
+import re
 import shlex
 from collections.abc import Mapping, Sequence
 
@@ -48,7 +50,9 @@ def find(
     if not signals and len(named := _likeliest(table, named)) > 1:
         raise _ambiguous(table, named, "the log ratio", "--column")
     signals = signals or named or _hinted_signals(table, _having(hinted, "value"), kinds, roles)
-    _place_unknown(table, roles, [i for i in unknown if i not in signals], absent)
+    real = [i for i, kind in kinds.items() if kind == "real"]
+    peers = [i for i in kinds if table.named and not signals and _named_like(table, i, real)]
+    _place_unknown(table, roles, [i for i in unknown if i not in signals + peers], absent)
     kinds = {i: kind for i, kind in kinds.items() if i not in roles.values()}
     return roles, signals or _unnamed_signals(table, kinds, "sample" in roles)
 
@@ -186,6 +190,8 @@ def _unnamed_signals(table: Table, kinds: dict[int, str], long: bool) -> list[in
     real = [i for i, kind in kinds.items() if kind == "real"]
     whole = [i for i, kind in kinds.items() if kind == "whole"]
     signed = {i: bool((some_numbers(table, i)[0] <= 0).any()) for i in real + whole}
+    if real and not long:
+        real = sorted(real + _whole_samples(table, real, whole))
     # Whole numbers that are all positive, or that only rise, are an index or a count.
     whole = [i for i in whole if signed[i] and (np.diff(some_numbers(table, i)[0]) <= 0).any()]
     found = real or whole
@@ -196,6 +202,25 @@ def _unnamed_signals(table: Table, kinds: dict[int, str], long: bool) -> list[in
     if len(found) > 1 and (long or not alike or not real):
         raise _ambiguous(table, found, "the log ratio", "--column")
     return found
+
+
+def _whole_samples(table: Table, real: list[int], whole: list[int]) -> list[int]:
+    """Columns of whole numbers that are named as the samples are. It warns of the others."""
+    whole = [i for i in whole if (np.diff(some_numbers(table, i)[0]) <= 0).any()]
+    found = [i for i in whole if table.named and _named_like(table, i, real)]
+    if others := [i for i in whole if i not in found]:
+        logging.getLogger(__name__).warning(
+            "Leaving out columns of whole numbers: %s. If they are samples, name every sample "
+            "with --column.",
+            listed(table, others),
+        )
+    return found
+
+
+def _named_like(table: Table, column: int, others: Sequence[int]) -> bool:
+    """Such as S3 beside S1, or tumour_B beside tumour_A."""
+    stem, *stems = (re.sub(r"\d+|(?<=[\W_])\w$", "#", table.names[i]) for i in (column, *others))
+    return stem in stems
 
 
 def listed(table: Table, columns: Sequence[int], most: int = 30) -> str:

@@ -11,11 +11,13 @@ from .table import Table
 REGION = re.compile(
     r"\s*(\w[\w.]*?):([\d,]+)(?:(?:-|–|\.\.|_)([\d,]+))?\s*|\s*(chr\w+?)[_-](\d+)(?:[_-](\d+))?\s*"
 )
+_DECIMALS = re.compile(r"\s*[+\-−]?\d+[.,]00+\s*")
 _NUMBERED = re.compile(r"[1-9]\d?")
 
 
 def some_cells(table: Table, column: int) -> np.ndarray:
     values = table.columns[column]
+    values = values[~table.ignored] if np.any(table.ignored) else values
     return values[:: max(1, len(values) // 2000)]
 
 
@@ -29,7 +31,12 @@ def kind(table: Table, column: int) -> str:
     known = values[np.isfinite(values)]
     if wrong.sum() > len(known):
         return "text"
-    return "empty" if not len(known) else "real" if (known % 1).any() else "whole"
+    if not len(known):
+        return "empty"
+    # A sample's 2.000 has the decimals of a measurement, which an index or a position has not.
+    measured = table.named and abs(known).max() < 100 and (np.diff(known) <= 0).any()
+    measured = measured and any(map(_DECIMALS.fullmatch, some_cells(table, column)))
+    return "real" if (known % 1).any() or measured else "whole"
 
 
 def _mostly(pattern: re.Pattern[str], texts: np.ndarray, share: float = 0.9) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._support.migration import Upgradable
-from . import cells, columns, coordinates, names, scales
+from . import agilent, cells, columns, coordinates, names, scales
 from .chains import Chains
 from .table import Table, read_table
 
@@ -85,6 +85,10 @@ def read(
     try:
         table = read_table(path)
         stem = "sample" if path == "-" else Path(re.sub(r"\.(gz|bz2|xz)$", "", path)).stem
+        if agilent.log_ratio_column(table) is not None:
+            chosen = {role: name for role, name in names.items() if name is not None}
+            names = {**agilent.prepare(table), **chosen} if "position" not in chosen else names
+            starts_from = 1 if starts_from is None else starts_from
         roles, signals = columns.find(table, names, values)
         rows = _read_rows(table, roles, stem, starts_from)
         if not values:
@@ -144,7 +148,7 @@ def _summaries(table: Table, roles: dict[str, int]) -> np.ndarray:
 
 
 def _read_rows(table: Table, roles: dict[str, int], stem: str, starts_from: int | None) -> _Rows:
-    count, table.ignored = len(table.columns[0]), _summaries(table, roles)
+    count, table.ignored = len(table.columns[0]), _summaries(table, roles) | table.ignored
     sample, samples = np.zeros(count, int), np.array([stem], dtype=object)
     chromosome, chromosomes = np.zeros(count, int), np.array(["1"], dtype=object)
     if "sample" in roles:
@@ -194,7 +198,7 @@ def _arrange(
     titles = [table.names[i] for i in signals]
     value, log_ratios, scale_remark = scales.to_log_ratios(
         np.concatenate([table.numbers(i)[order] for i in signals]),
-        titles,
+        ["log10 ratio"] if signals == [agilent.log_ratio_column(table)] else titles,
         scale,
         column * len(rows.samples) + rows.sample[row],
     )

@@ -60,6 +60,19 @@ def fit(
     return np.concatenate(parts) + 0.0
 
 
+@torch.no_grad()
+def pieces_of(profiles: Profiles, model: FusedLassoDenoiser) -> np.ndarray:
+    """A fit with flat pieces, between the breaks of the model's minimiser that the data support.
+
+    Penalties that denoise best leave staircases, whose every step would be a segment.
+    """
+    exact = FusedLassoDenoiser(model.mu, model.nu, learn_penalties=False, resolvent="exact")
+    chains, mu = profiles.chains, float(torch.as_tensor(model.mu).mean())
+    jumps = np.flatnonzero(np.diff(fit(profiles, model=exact))) + 1
+    breaks = Breaks(chains, noise(chains, profiles.samples), profiles.gaps >= SHORT)
+    return _heights(chains, breaks.support(jumps), mu)
+
+
 def _heights(chains: Chains, cuts: np.ndarray, mu: float) -> np.ndarray:
     first = _between_positions(chains, cuts[:-1])
     counts, mass = np.diff(first, append=len(chains.value)), np.add.reduceat(chains.weight, first)

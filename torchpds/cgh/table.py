@@ -24,6 +24,8 @@ _REMARK = (
     r"[ \t]*\"?(?:#(?!N/?A\b|[A-Z/0]+[!?])|//|@[A-Z]{2}[\t ,;]|track\s+\w+=|track$|browser\s).*"
 )
 _SKIPPED = re.compile(rf"\n(?:{_REMARK}|[ \t,;|]+$|(?:\"\"[,;\t])+\"\"$)", re.MULTILINE)
+# Agilent's Feature Extraction puts tables of settings and statistics above that of the probes.
+_AGILENT = re.compile(r"\s*\"?TYPE\W.*\n\"?(FEPARAMS|STATS|FEATURES)\W")
 _DECIMAL = re.compile(r"\s*[+\-−]?\d*[.,]\d")
 
 
@@ -36,7 +38,7 @@ class Table:
     named: bool = True
     body: bytes = b""  # the file, with the lines that hold no row left empty
     remarks: str = ""  # the lines above the first row
-    ignored: Any = False  # for each row, whether it is a summary of the others
+    ignored: Any = False  # for each row, whether it is a control or a summary of the others
 
     def line(self, row: int) -> int:
         """The number of the line that holds a row."""
@@ -63,6 +65,12 @@ def read_table(path: str) -> Table:
     text = decode(data)
     del data
     opening = text[: 1 << 24].split("\n", _LONGEST_HEAD)[:_LONGEST_HEAD]
+    if _AGILENT.match(text):
+        if not (features := re.search(r"\n\"?FEATURES\b", text)):
+            raise ValueError(
+                "it is an Agilent Feature Extraction file with no FEATURES; export again"
+            )
+        text = "\n" * text.count("\n", 0, features.start()) + text[features.start() :]
     text = _SKIPPED.sub("\n", "\n" + text)[1:]
     lines = text[: 1 << 24].split("\n", _LONGEST_HEAD)
     lines = lines[:-1] if len(lines) > _LONGEST_HEAD or len(text) > 1 << 24 else lines
@@ -216,7 +224,8 @@ def _from_array(data: bytes) -> Table:
         raise ValueError("the .npy file is damaged or holds objects; save numbers") from None
     if array.dtype.kind not in "fiu" or array.ndim not in (1, 2) or not array.size:
         raise ValueError(
-            f"it holds {array.dtype} of shape {array.shape}; save a real vector or matrix"
+            f"it holds {array.dtype} of shape {array.shape}; save a real vector or matrix, or for "
+            "a picture give --out a picture's name"
         )
     array = np.atleast_2d(array).astype(np.float64)
     signals = array.T if array.shape[0] > array.shape[1] else array  # probes outnumber samples

@@ -8,10 +8,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 from .._support.files import replacing
-from ..denoisers import FilterDenoiser, FusedLassoDenoiser, TotalVariationDenoiser
+from ..denoisers import FusedLassoDenoiser
 from ..storage import load
 from . import messages, options
-from .memory import keep_freed_memory
+from .pictures import MODELS, denoise_picture, is_picture
 
 PICTURES = ("png", "pdf", "svg")
 
@@ -41,11 +41,18 @@ def denoise(
     weight: options.Weight = None,
     scale: options.Scale = None,
     starts_from: options.StartsFrom = None,
+    noise: Annotated[
+        float | None,
+        Option(help="A picture's standard deviation, in its own units. [default: estimate it]"),
+    ] = None,
+    blur: Annotated[
+        Path | None, Option(help="Also remove this blur: rows of numbers, .npy or a picture.")
+    ] = None,
 ) -> None:
     """Segment a table of probes, or denoise a picture.
 
-    A table comes back with the columns `fitted` and `call`. A picture (PNG, JPEG or TIFF) needs
-    --out, and a --model from `torchpds train --task images`.
+    A table comes back with the columns `fitted` and `call`. A picture (PNG, JPEG, TIFF, WebP,
+    BMP, PNM or .npy) needs --out, and by default goes through the network that ships.
     """
     given = {name for name, value in locals().items() if value is not None}
     if model and (mu is not None or nu is not None):
@@ -53,14 +60,14 @@ def denoise(
     if plot and plot.suffix[1:].lower() not in PICTURES:
         raise ValueError(f"--plot must end in .png, .pdf or .svg, not {plot.name}.")
     out = None if out == Path("-") else out
-    paths = [path.resolve() for path in (Path(file), model, out, segments, plot) if path]
+    paths = [path.resolve() for path in (Path(file), model, blur, out, segments, plot) if path]
     if len(set(paths)) < len(paths):
         raise ValueError("An output would overwrite an input or another output; rename it.")
     network = load(model) if model else None
-    if isinstance(network, FilterDenoiser | TotalVariationDenoiser) or _is_picture(file):
-        if unused := sorted(given - {"file", "model", "out", "threshold"}):
+    if is_picture(file, out) or isinstance(network, MODELS) or given & {"noise", "blur"}:
+        if unused := sorted(given - {"file", "model", "out", "threshold", "noise", "blur"}):
             raise ValueError(f"A picture has no use for the option of {unused[0]}; drop it.")
-        return _denoise_picture(file, network, out)
+        return denoise_picture(file, network, out, noise, blur)
     from .. import cgh
 
     with contextlib.ExitStack() as stack:  # all the files appear, or none
@@ -73,10 +80,7 @@ def denoise(
         )
         fitted = pieces = cgh.fit(profiles, mu or 0.0, nu, network)
         if isinstance(network, FusedLassoDenoiser):  # K iterations leave no exactly flat pieces
-            exact = FusedLassoDenoiser(
-                network.mu, network.nu, learn_penalties=False, resolvent="exact"
-            )
-            pieces = cgh.fit(profiles, model=exact)
+            pieces = cgh.segments.pieces_of(profiles, network)
         called = cgh.segment(
             profiles, pieces, threshold, short_gaps=not isinstance(network, cgh.BreakpointModel)
         )
@@ -92,26 +96,3 @@ def denoise(
     if not out:
         cgh.write_fitted(sys.stdout.buffer, profiles, fitted, called)
         sys.stdout.flush()
-
-
-def _is_picture(file: str) -> bool:
-    from ..pictures import photographs
-
-    if Path(file).suffix.lower() in photographs.FORMATS:
-        return True
-    if not Path(file).is_file():  # a pipe can be read only once
-        return False
-    with open(file, "rb") as stream:
-        return photographs.format_of(stream.read(4)) is not None
-
-
-def _denoise_picture(file: str, network: object, out: Path | None) -> None:
-    from ..pictures import photographs
-
-    photograph = photographs.read(file)
-    if not isinstance(network, FilterDenoiser | TotalVariationDenoiser) or out is None:
-        raise ValueError("A picture needs --out, and a --model from torchpds train --task images.")
-    kind = photographs.output_format(out, photograph)
-    keep_freed_memory()
-    with replacing(out) as written:
-        photographs.write(written, kind, photographs.denoised(photograph, network))

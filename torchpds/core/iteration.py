@@ -51,7 +51,9 @@ def iterate(
     A = [None] * (scheme.nodes - len(problem.resolvents)) + list(problem.resolvents)
     B, L = [B for B, _ in problem.composites], [L for _, L in problem.composites]
     γ, λ = steps.gamma, steps.relaxation
-    η = [per_sample(η_k, w_k) if isinstance(w_k, Tensor) else η_k for η_k, w_k in zip(steps.eta, w)]
+    η = [
+        η_k if isinstance(w_k, Deferred) else per_sample(η_k, w_k) for η_k, w_k in zip(steps.eta, w)
+    ]
 
     # Each operator is evaluated when a node first needs it. Missing terms are zero.
     x: list[Tensor] = [] if first is None else [first.x]

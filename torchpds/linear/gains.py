@@ -15,6 +15,7 @@ from .._support.checks import exporting_to_onnx, readable
 from .._support.spectral import spectral_norm
 from .._support.tensors import squared
 
+TIE, MOST_TIES = 1 - 1e-14, 4096  # frequencies that tie with the strongest share its gradient
 LIKELIEST = 16  # how many frequencies are solved before the rest are ruled out
 
 
@@ -24,13 +25,14 @@ def largest_power(kernel: Tensor, grid: Sequence[int]) -> Tensor:
         kernel = kernel.transpose(0, 1)
     if not (kernel.is_cpu and readable(kernel) and kernel.numel() and math.prod(grid)):
         return _at_every_frequency(kernel, grid)
-    phases = _phases(_strongest_frequency(kernel.detach(), grid), kernel.shape[2:], grid)
+    phases = _phases(_strongest_frequencies(kernel.detach(), grid), kernel.shape[2:], grid)
     if kernel.shape[1] == 1 and not kernel.is_complex():
-        return (kernel.flatten(1) @ torch.view_as_real(phases)).square().sum()
-    return spectral_norm(kernel.flatten(2).to(phases) @ phases).square()
+        responses = kernel.flatten(1) @ torch.view_as_real(phases).flatten(1)
+        return responses.square().sum() / phases.shape[1]
+    return spectral_norm((kernel.flatten(2).to(phases) @ phases).movedim(2, 0)).square().mean()
 
 
-def _strongest_frequency(kernel: Tensor, grid: Sequence[int]) -> tuple[int, ...]:
+def _strongest_frequencies(kernel: Tensor, grid: Sequence[int]) -> np.ndarray:
     """K*K is a trigonometric polynomial, so its values at a few frequencies give all the others."""
     channels, sizes = kernel.shape[1], kernel.shape[2:]
     points = [
@@ -46,8 +48,12 @@ def _strongest_frequency(kernel: Tensor, grid: Sequence[int]) -> tuple[int, ...]
         # A real kernel's gain is symmetric, so half of one axis will do.
         count = many if axis or kernel.is_complex() else many // 2 + 1
         gram = gram.movedim(1, -1) @ torch.from_numpy(_interpolation(few, many, count))
-    best = int(gram.argmax()) if channels == 1 else _largest_matrix(gram.flatten(1), channels)
-    return tuple(map(int, np.unravel_index(best, gram.shape[1:])))
+    if channels == 1:
+        powers = gram.numpy().ravel()
+        best = np.flatnonzero(~(powers < TIE * powers.max()))[:MOST_TIES]
+    else:
+        best = np.array([_largest_matrix(gram.flatten(1), channels)])
+    return np.stack(np.unravel_index(best, gram.shape[1:]), 1)
 
 
 def _largest_matrix(entries: Tensor, n: int) -> int:
@@ -82,8 +88,8 @@ def _interpolation(few: int, many: int, count: int) -> np.ndarray:
     return sum(np.cos(lag * angles) for lag in range(-(few // 2), few // 2 + 1)) / few + 0 * angles
 
 
-def _phases(frequency: Sequence[int], sizes: Sequence[int], grid: Sequence[int]) -> Tensor:
-    turns = np.divide(frequency, grid) @ np.indices(sizes).reshape(len(sizes), -1)
+def _phases(frequencies: np.ndarray, sizes: Sequence[int], grid: Sequence[int]) -> Tensor:
+    turns = np.indices(sizes).reshape(len(sizes), -1).T @ (frequencies / grid).T
     return torch.from_numpy(np.exp(-2j * np.pi * turns))
 
 
@@ -109,7 +115,8 @@ def _at_every_frequency(kernel: Tensor, grid: Sequence[int]) -> Tensor:
         cos, sin = angles.cos(), angles.sin()
         real, imaginary = real @ cos - imaginary @ sin, real @ sin + imaginary @ cos
     if channels == 1:
-        return real.max().relu()
+        ties = ~(real.detach() < TIE * real.detach().max())
+        return ((real * ties).sum() / ties.sum()).relu()
     real, imaginary = (part.flatten(2).permute(2, 0, 1) for part in (real, imaginary))
     if exporting_to_onnx():  # which has no complex numbers
         halves = [torch.cat([real, -imaginary], 2), torch.cat([imaginary, real], 2)]

@@ -1,199 +1,142 @@
-"""Reads and writes PNG, JPEG and TIFF without losing bits, and denoises them tile by tile."""
+"""Reads and writes pictures in any format, and says what a conversion would lose."""
 
 import contextlib
-import io
-import itertools
 import logging
 import os
-import struct
+import re
 import warnings
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO
 
-import imagecodecs
-import numpy as np
-import tifffile
-import torch
-from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin
+from . import jpeg, others, png, tiff_writing
+from .photograph import PREMULTIPLIED, UNSPECIFIED, Photograph, TooLarge, warn_of_losses
+from .restoring import denoised
 
-FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".tif": "TIFF", ".tiff": "TIFF"}
-SIGNATURES = {
-    "PNG": (b"\x89PNG",),
-    "JPEG": (b"\xff\xd8\xff",),
-    "TIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-}
-# Both are even, so that every tile sees the same grid of pairs of pixels.
-TILE, OVERLAP = 512, 48
+__all__ = ["FORMATS", "Photograph", "denoised", "format_of", "output_format", "read", "write"]
 
-
-class Photograph(NamedTuple):
-    """Upright pixels, (height, width, channels) in 8 or 16 bits: grey or RGB, then any alpha."""
-
-    pixels: np.ndarray
-    colour_profile: bytes | None = None
-    exif: Image.Exif | None = None
-    premultiplied: bool = False
-
-    @property
-    def colours(self) -> int:
-        return 3 if self.pixels.shape[2] >= 3 else 1
-
-    @property
-    def white(self) -> int:
-        return int(np.iinfo(self.pixels.dtype).max)
+KINDS = {
+    "PNG": png.FORMAT, "JPEG": jpeg.FORMAT, "TIFF": tiff_writing.FORMAT, "WebP": others.WEBP,
+    "BMP": others.BMP, "PNM": others.PNM, "NumPy": others.ARRAY,
+}  # fmt: skip
+FORMATS = {suffix: kind for kind, each in KINDS.items() for suffix in each.suffixes}
+LISTED = "PNG, JPEG, TIFF, WebP, BMP, PNM or .npy"
+LARGEST_FILE = 5 << 30  # bytes
 
 
 def format_of(start: bytes) -> str | None:
     """The format of a file that starts with these bytes."""
-    return next((name for name, marks in SIGNATURES.items() if start.startswith(marks)), None)
+    return next((kind for kind, each in KINDS.items() if re.match(each.signature, start)), None)
 
 
-def read(path: str | os.PathLike[str]) -> Photograph:
+def read_all(path: str | os.PathLike[str]) -> list[Photograph]:
+    """Every picture or stack of a file. Only a TIFF can have several."""
+    if Path(path).stat().st_size > LARGEST_FILE:
+        raise ValueError(f"{path} is over {LARGEST_FILE >> 30} GiB; crop it, or split the stack.")
     contents = Path(path).read_bytes()
     kind = format_of(contents)
     if kind is None:
-        raise ValueError(f"{path} is no PNG, JPEG or TIFF picture; convert it to one.")
+        raise ValueError(f"{path} is no {LISTED} picture; convert it to one.")
     try:
-        with _quietly():
-            photograph, orientation = (_read_tiff if kind == "TIFF" else _read_other)(contents)
-        pixels = np.atleast_3d(photograph.pixels)
-        if pixels.dtype not in (np.uint8, np.uint16):
-            raise ValueError(f"its pixels are {pixels.dtype}")
-        if pixels.ndim != 3 or not pixels.size or pixels.shape[2] > 4:
-            raise ValueError(f"its pixels have shape {pixels.shape}")
+        with _complaints() as complaints:
+            found = KINDS[kind].read(contents)
+        if grave := [each for each in complaints if each.levelno >= logging.ERROR]:
+            raise ValueError(re.sub(r"^<.*?> ", "", grave[0].getMessage()))
+        if not found or not all(each.pixels.size for each in found):
+            raise ValueError("it has no pixels")
+    except TooLarge as error:
+        raise ValueError(f"{path} {error}.") from None
     except Exception as error:  # decoders raise almost anything
         raise ValueError(
-            f"{path} cannot be read as {kind} ({error}); use a whole, single picture, grey or RGB, "
-            "in 8 or 16 bits."
+            f"{path} cannot be read as {kind} ({error}); use a whole, still picture of real "
+            "numbers, grey or RGB."
         ) from None
-    return photograph._replace(pixels=_upright(pixels, orientation))
+    return found
+
+
+def read(path: str | os.PathLike[str]) -> Photograph:
+    """The picture of a file that has only one, and no stack."""
+    first, *rest = read_all(path)
+    if rest or first.pixels.ndim > 3:
+        raise ValueError(f"{path} holds several pictures; use a single one.")
+    return first
 
 
 @contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """Drop the decoders' own complaints, as a damaged file gets one error of ours."""
+def _complaints() -> Iterator[list[logging.LogRecord]]:
+    """Takes in the decoders' own complaints, as a damaged file gets one error of ours."""
     loggers = [logging.getLogger(name) for name in ("tifffile", "imagecodecs")]
-    drop = logging.Filter("nothing")
+    records: list[logging.LogRecord] = []
+
+    def take(record: logging.LogRecord) -> bool:
+        records.append(record)
+        return False
+
     for logger in loggers:
-        logger.addFilter(drop)
+        logger.addFilter(take)
     try:
         with warnings.catch_warnings(action="ignore"):
-            yield
+            yield records
     finally:
         for logger in loggers:
-            logger.removeFilter(drop)
+            logger.removeFilter(take)
 
 
-def _read_other(contents: bytes) -> tuple[Photograph, int]:
-    png = format_of(contents) == "PNG"
-    image = (PngImagePlugin.PngImageFile if png else JpegImagePlugin.JpegImageFile)(
-        io.BytesIO(contents)
+def output_format(path: Path, photograph: Photograph, *others: Photograph) -> str:
+    """The format that the name asks for, if it can hold the pixels. It warns of other losses."""
+    kind, pixels, extras = (
+        FORMATS.get(path.suffix.lower()),
+        photograph.pixels,
+        photograph.extra_kinds,
     )
-    if image.mode == "CMYK" or getattr(image, "n_frames", 1) > 1:
-        raise ValueError("it is CMYK" if image.mode == "CMYK" else "it is animated")
-    exif = image.getexif()
-    # Pillow would cut colours of 16 bits down to 8.
-    pixels = imagecodecs.png_decode(contents) if png else np.asarray(image)
-    orientation = exif.pop(ExifTags.Base.Orientation, 1)
-    return Photograph(pixels, image.info.get("icc_profile"), exif or None), orientation
-
-
-def _read_tiff(contents: bytes) -> tuple[Photograph, int]:
-    with tifffile.TiffFile(io.BytesIO(contents)) as file:
-        page, kinds = file.pages.first, tifffile.PHOTOMETRIC
-        if (pages := sum(not getattr(each, "is_reduced", False) for each in file.pages)) > 1:
-            raise ValueError(f"it has {pages} pages")
-        pixels = page.asarray()
-        if page.axes.startswith("S"):
-            pixels = np.moveaxis(pixels, 0, -1)
-        pixels = np.atleast_3d(pixels)
-        colours = 1 if page.photometric in (kinds.MINISBLACK, kinds.MINISWHITE) else 3
-        decoded = page.photometric == kinds.YCBCR and page.compression == tifffile.COMPRESSION.JPEG
-        if page.photometric == kinds.PALETTE and page.colormap is not None:
-            pixels = page.colormap.T[pixels[..., 0]]
-        elif colours == 3 and page.photometric != kinds.RGB and not decoded:
-            raise ValueError(f"its colours are {kinds(page.photometric).name}")
-        elif page.bitspersample not in (8, 16) or pixels.shape[2] > colours + 1:
-            raise ValueError(f"it has {pixels.shape[2]} channels of {page.bitspersample} bits")
-        if page.photometric == kinds.MINISWHITE:
-            pixels[..., 0] = ~pixels[..., 0]
-        premultiplied = tifffile.EXTRASAMPLE.ASSOCALPHA in page.extrasamples
-        photograph = Photograph(pixels, page.iccprofile, None, premultiplied)
-        return photograph, int(page.tags.valueof("Orientation", 1))
-
-
-def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
-    """Undo one of Exif's eight orientations."""
-    if orientation in (5, 6, 7, 8):
-        pixels = pixels.swapaxes(0, 1)
-    if orientation in (2, 3, 6, 7):
-        pixels = pixels[:, ::-1]
-    return pixels[::-1] if orientation in (3, 4, 7, 8) else pixels
-
-
-def output_format(path: Path, photograph: Photograph) -> str:
-    """The format that the name asks for, if it can hold all of the photograph."""
-    kind, pixels = FORMATS.get(path.suffix.lower()), photograph.pixels
-    if kind is None:
-        raise ValueError(f"--out must end in .png, .jpg or .tif, not {path.name}.")
-    if kind == "JPEG" and (pixels.dtype != np.uint8 or pixels.shape[2] > photograph.colours):
-        raise ValueError(f"{path.name} cannot hold 16 bits or alpha; write a .png or a .tif.")
-    if kind != "TIFF" and photograph.premultiplied:
-        raise ValueError(f"{path.name} cannot hold premultiplied alpha; write a .tif.")
+    if kind is None or path.suffix.lower() == ".pbm":
+        names = ", ".join(each.suffixes[0] for each in KINDS.values())
+        raise ValueError(f"--out must end in one of {names}, not {path.name}.")
+    target = KINDS[kind]
+    if others and kind != "TIFF":
+        raise ValueError(f"{path.name} cannot hold {1 + len(others)} pictures; write a .tif.")
+    if target.types is not None and pixels.dtype.name not in target.types:
+        remedy = "a .png or a .tif" if pixels.dtype.name == "uint16" else "a .tif or a .npy"
+        raise ValueError(f"{path.name} cannot hold pixels of type {pixels.dtype}; write {remedy}.")
+    if target.extras is not None:
+        if pixels.ndim > 3:
+            raise ValueError(f"{path.name} cannot hold {len(pixels)} pages; write a .tif.")
+        if len(extras) > 1 or not set(extras) <= set(target.extras):
+            words = {UNSPECIFIED: "an extra channel", PREMULTIPLIED: "premultiplied alpha"}
+            what = words.get(extras[0], "alpha") if len(extras) == 1 else "extra channels"
+            remedy = "a .png or a .tif" if what == "alpha" else "a .tif"
+            raise ValueError(f"{path.name} cannot hold {what}; write {remedy}.")
+    if not photograph.original(kind):
+        metadata = photograph.metadata
+        has = {
+            "colour profile": photograph.colour_profile, "Exif": photograph.exif,
+            "resolution": metadata.resolution, "XMP": metadata.xmp, "IPTC": metadata.iptc,
+            "white level": photograph.largest,
+        }  # fmt: skip
+        holds = set(target.holds)
+        if max(metadata.resolution or (0,)) > _finest(kind):
+            holds.discard("resolution")
+        lost = [name for name, value in has.items() if value and name not in holds]
+        warn_of_losses([*lost, *metadata.others], path.name)
     return kind
 
 
-def write(file: BinaryIO, kind: str, photograph: Photograph) -> None:
-    pixels, profile, exif = photograph.pixels, photograph.colour_profile, photograph.exif
-    has_alpha = pixels.shape[2] > photograph.colours
-    pixels = np.ascontiguousarray(pixels if pixels.shape[2] > 1 else pixels[..., 0])
-    buffer = io.BytesIO()
-    if kind == "JPEG":
-        options = {"icc_profile": profile, "exif": exif or b"", "quality": 95, "subsampling": 0}
-        Image.fromarray(pixels).save(buffer, "JPEG", **options)
-    elif kind == "TIFF":
-        alpha: Any = ["assocalpha" if photograph.premultiplied else "unassalpha"]
-        tifffile.imwrite(
-            buffer,
-            pixels,
-            photometric="rgb" if photograph.colours == 3 else "minisblack",
-            planarconfig="contig" if pixels.ndim == 3 else None,
-            extrasamples=alpha if has_alpha else None,
-            iccprofile=profile,
-            compression="zlib",
-            metadata=None,
-        )
-    else:
-        encoded, header = imagecodecs.png_encode(pixels), 33  # the signature and IHDR
-        buffer.write(encoded[:header])
-        if profile:
-            buffer.write(_png_chunk(b"iCCP", b"ICC\0\0" + zlib.compress(profile)))
-        if exif:
-            buffer.write(_png_chunk(b"eXIf", exif.tobytes().removeprefix(b"Exif\0\0")))
-        buffer.write(encoded[header:])
-    file.write(buffer.getbuffer())
+def write(file: BinaryIO, kind: str, *photographs: Photograph) -> None:
+    with _complaints():
+        KINDS[kind].write(file, [_for(kind, each) for each in photographs])
 
 
-def _png_chunk(name: bytes, body: bytes) -> bytes:
-    return struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body))
+def _for(kind: str, photograph: Photograph) -> Photograph:
+    """With metadata that describe upright pixels, and that the format's numbers can hold."""
+    resolution, xmp, _, _ = metadata = photograph.metadata
+    if resolution and photograph.source and photograph.source.orientation in (5, 6, 7, 8):
+        resolution = resolution[1], resolution[0]
+    if resolution and not 0 < min(resolution) <= max(resolution) <= _finest(kind):
+        resolution = None
+    xmp = xmp and re.sub(rb"(tiff:Orientation(?:=[\"']|>))\d", rb"\g<1>1", xmp)
+    return photograph._replace(metadata=metadata._replace(resolution=resolution, xmp=xmp))
 
 
-@torch.no_grad()
-def denoised(photograph: Photograph, model: torch.nn.Module) -> Photograph:
-    """Each colour on its own, in overlapping tiles, so that only the pixels take much memory."""
-    pixels, white = photograph.pixels, photograph.white
-    result, (height, width, _) = pixels.copy(), pixels.shape
-    corners = range(0, height, TILE), range(0, width, TILE), range(photograph.colours)
-    for top, left, colour in itertools.product(*corners):
-        above, before = min(top, OVERLAP), min(left, OVERLAP)
-        rows = slice(top - above, top + TILE + OVERLAP)
-        columns = slice(left - before, left + TILE + OVERLAP)
-        noisy = torch.from_numpy(pixels[rows, columns, colour].astype(np.float32) / white)
-        clean = model(noisy[None, None])[0, 0, above : above + TILE, before : before + TILE]
-        if not clean.isfinite().all():
-            raise ValueError("The model gives values that are not finite; train it again.")
-        levels = (clean.clamp(0, 1) * white).round().numpy()
-        result[top : top + TILE, left : left + TILE, colour] = levels
-    return photograph._replace(pixels=result)
+def _finest(kind: str) -> float:
+    """In pixels an inch."""
+    return {"JPEG": 65535, "TIFF": 4e9}.get(kind, 5e7)

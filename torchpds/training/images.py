@@ -29,28 +29,31 @@ def read_folder(folder: str, colour: bool = False, least: int = PATCH) -> list[T
     They are grey unless `colour` is asked for, and mirrored out to at least `least` pixels across.
     """
     if not Path(folder).is_dir():
-        raise ValueError(f"{folder} is no folder; --task images needs --data with one of pictures.")
+        raise ValueError(f"{folder} is no folder; give --data a folder of pictures.")
     files = [path for path in sorted(Path(folder).rglob("*")) if not path.is_dir()]
     files = [path for path in files if "/." not in "/" + path.relative_to(folder).as_posix()]
-    pictures = [
-        _picture(path, colour, least)
-        for path in files
-        if path.suffix.lower() in photographs.FORMATS
-    ]
+    pictures, log = [], logging.getLogger(__name__)
+    for path in files:
+        if path.suffix.lower() in photographs.FORMATS:
+            try:
+                pictures.append(_picture(path, colour, least))
+            except (ValueError, OSError) as error:
+                log.warning("Leaving out a file: %s", error)
     if others := [path.name for path in files if path.suffix.lower() not in photographs.FORMATS]:
-        logging.getLogger(__name__).warning(
-            "Leaving out %d files that are not named as PNG, JPEG or TIFF: %s",
-            len(others),
-            ", ".join(others[:10]) + ", …" * (len(others) > 10),
-        )
+        listed = ", ".join(others[:10]) + ", …" * (len(others) > 10)
+        log.warning("Leaving out %d files that are not named as pictures: %s", len(others), listed)
     if len(pictures) < 2:
-        raise ValueError(f"{folder} has {len(pictures)} pictures; add more, as one is held out.")
+        raise ValueError(
+            f"{folder} has {len(pictures)} readable pictures; add more, as one is held out."
+        )
     return pictures
 
 
 def _picture(path: Path, colour: bool, least: int) -> Tensor:
     photograph = photographs.read(path)
     pixels = photograph.pixels[..., : photograph.colours]
+    if pixels.dtype.kind == "f" and not abs(pixels - 0.5).max() <= 1:
+        raise ValueError(f"{path} has floats that are not about 0 to 1; rescale it.")
     shares = np.array(LUMA if photograph.colours == 3 else (1,), np.float32) / photograph.white
     planes = np.moveaxis(pixels, 2, 0) / photograph.white if colour else (pixels @ shares)[None]
     margins = [(0, 0), *((0, max(least - size, 0)) for size in planes.shape[1:])]

@@ -1,0 +1,93 @@
+"""JPEG, which is written at quality 95 with no subsampling of the colours."""
+
+import io
+import struct
+from collections.abc import Iterator, Sequence
+from typing import BinaryIO
+
+import numpy as np
+from PIL import Image, JpegImagePlugin
+
+from .photograph import (
+    Format,
+    Metadata,
+    Photograph,
+    Source,
+    check_size,
+    from_pillow,
+    warn_of_losses,
+    without_last_axis,
+)
+
+PHOTOSHOP, IPTC = b"Photoshop 3.0\0", 0x0404
+XMP = b"http://ns.adobe.com/xap/1.0/\0"
+SHARED = (b"JFIF\0", b"Exif\0", b"ICC_PROFILE\0", XMP, PHOTOSHOP)
+FURTHER_PICTURES = b"MPF\0"  # whose offsets point past the pixels
+SEGMENT = 65533  # bytes at most
+LONGEST_SIDE = 65500
+
+
+def _segments(image: JpegImagePlugin.JpegImageFile) -> Iterator[tuple[int, bytes]]:
+    """The markers and bodies of the metadata. Adobe's segment only describes the encoding."""
+    for name, body in image.applist:
+        if not (name == "APP14" and body.startswith(b"Adobe")):
+            yield 0xFE if name == "COM" else 0xE0 + int(name[3:]), body
+
+
+def read(contents: bytes) -> list[Photograph]:
+    image = JpegImagePlugin.JpegImageFile(io.BytesIO(contents))
+    check_size(*image.size, len(image.getbands()))
+    if image.mode == "CMYK":
+        raise ValueError("it is CMYK")
+    resources = image.info.get("photoshop", {})
+    others = ["Photoshop's resources"] * bool(resources.keys() - {IPTC})
+    for marker, body in _segments(image):
+        if body.startswith(FURTHER_PICTURES):
+            others.append("further embedded pictures")
+        elif not body.startswith(SHARED):
+            others.append("comment" if marker == 0xFE else f"APP{marker - 0xE0} segment")
+    stated = image.info.get("jfif_unit") or 0x011A in image.getexif()  # or else Pillow says 72
+    if not stated and len(set(image.info.get("jfif_density", ()))) > 1:
+        others.append("aspect ratio")
+    resolution = image.info.get("dpi") if stated else None
+    metadata = Metadata(resolution, image.info.get("xmp"), resources.get(IPTC), others)
+    return [from_pillow(image, np.asarray(image), Source("JPEG", contents), metadata)]
+
+
+def write(file: BinaryIO, photographs: Sequence[Photograph]) -> None:
+    (photograph,), buffer = photographs, io.BytesIO()
+    image = Image.fromarray(without_last_axis(photograph.stored("JPEG")))
+    if max(image.size) > LONGEST_SIDE:
+        raise ValueError(f"A JPEG is at most {LONGEST_SIDE} pixels across; write a .png or a .tif.")
+    if original := photograph.original("JPEG"):
+        segments = list(_segments(JpegImagePlugin.JpegImageFile(io.BytesIO(original))))
+        kept = [segment for segment in segments if not segment[1].startswith(FURTHER_PICTURES)]
+        warn_of_losses(["further embedded pictures"] * (kept != segments), "The output")
+        image.save(buffer, "JPEG", quality=95, subsampling=0)
+        encoded = buffer.getvalue()
+        after_jfif = 4 + int.from_bytes(encoded[4:6])
+        file.writelines([encoded[:2], *(_packed(*each) for each in kept), encoded[after_jfif:]])
+        return
+    metadata, bodies = photograph.metadata, {}
+    if photograph.exif:
+        bodies["Exif"] = 0xE1, photograph.exif.tobytes()
+    if metadata.xmp:
+        bodies["XMP"] = 0xE1, XMP + metadata.xmp
+    if iptc := metadata.iptc:
+        resource = (
+            struct.pack(">4sHHI", b"8BIM", IPTC, 0, len(iptc)) + iptc + b"\0" * (len(iptc) % 2)
+        )
+        bodies["IPTC"] = 0xED, PHOTOSHOP + resource
+    warn_of_losses([name for name, (_, body) in bodies.items() if len(body) > SEGMENT], "A JPEG")
+    extra = b"".join(_packed(*each) for each in bodies.values() if len(each[1]) <= SEGMENT)
+    options = {"icc_profile": photograph.colour_profile, "dpi": metadata.resolution or (0, 0)}
+    image.save(buffer, "JPEG", quality=95, subsampling=0, extra=extra, **options)
+    file.write(buffer.getbuffer())
+
+
+def _packed(marker: int, body: bytes) -> bytes:
+    return struct.pack(">BBH", 0xFF, marker, len(body) + 2) + body
+
+
+HOLDS = ("colour profile", "Exif", "resolution", "XMP", "IPTC")
+FORMAT = Format((".jpg", ".jpeg"), rb"\xff\xd8\xff", read, write, ("uint8",), (), HOLDS)

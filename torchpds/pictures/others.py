@@ -1,0 +1,156 @@
+"""WebP, BMP, PNM and NumPy's arrays."""
+
+import io
+import re
+from collections.abc import Sequence
+from typing import BinaryIO
+
+import numpy as np
+from PIL import BmpImagePlugin, Image, PpmImagePlugin, WebPImagePlugin
+
+from .photograph import (
+    ALPHA,
+    UNSPECIFIED,
+    Format,
+    Metadata,
+    Photograph,
+    Source,
+    check_size,
+    from_pillow,
+    warn_of_losses,
+    without_last_axis,
+)
+
+LONGEST_WEBP = 16383  # pixels across
+_GAP = rb"(?:\s|#[^\r\n]*[\r\n])+"
+_PNM_HEADER = re.compile(rb"P([2356])" + (_GAP + rb"(\d+)") * 3 + rb"\s")
+
+
+def _decoded(image: Image.Image) -> np.ndarray:
+    check_size(*image.size, 3 if image.mode == "P" else len(image.getbands()))
+    if getattr(image, "n_frames", 1) > 1:
+        raise ValueError("it is animated")
+    return np.asarray(image.convert({"P": "RGB", "1": "L"}.get(image.mode, image.mode)))
+
+
+def read_webp(contents: bytes) -> list[Photograph]:
+    image = WebPImagePlugin.WebPImageFile(io.BytesIO(contents))
+    metadata = Metadata(xmp=image.info.get("xmp"))
+    return [from_pillow(image, _decoded(image), Source("WebP", contents), metadata)]
+
+
+def write_webp(file: BinaryIO, photographs: Sequence[Photograph]) -> None:
+    """Without loss."""
+    (photograph,), buffer = photographs, io.BytesIO()
+    image = Image.fromarray(without_last_axis(photograph.stored("WebP")))
+    if max(image.size) > LONGEST_WEBP:
+        raise ValueError(f"A WebP is at most {LONGEST_WEBP} pixels across; write a .png or a .tif.")
+    warn_of_losses(["single grey channel, so it has three"] * (photograph.colours == 1), "A WebP")
+    exif, xmp = photograph.exif.tobytes() if photograph.exif else b"", photograph.metadata.xmp
+    if original := photograph.original("WebP"):
+        info = WebPImagePlugin.WebPImageFile(io.BytesIO(original)).info
+        exif, xmp = info.get("exif", b""), info.get("xmp")
+    options = {"icc_profile": photograph.colour_profile or b"", "exif": exif, "xmp": xmp or b""}
+    image.save(buffer, "WEBP", lossless=True, exact=True, **options)
+    file.write(buffer.getbuffer())
+
+
+def read_bmp(contents: bytes) -> list[Photograph]:
+    image = BmpImagePlugin.BmpImageFile(io.BytesIO(contents))
+    has_profile = int.from_bytes(contents[14:18], "little") >= 124 and contents[70:74] == b"DEBM"
+    metadata = Metadata(image.info.get("dpi"), others=["colour profile"] * has_profile)
+    return [from_pillow(image, _decoded(image), Source("BMP", contents), metadata)]
+
+
+def write_bmp(file: BinaryIO, photographs: Sequence[Photograph]) -> None:
+    (photograph,), buffer = photographs, io.BytesIO()
+    warn_of_losses(photograph.metadata.others if photograph.original("BMP") else (), "The output")
+    image = Image.fromarray(without_last_axis(photograph.pixels))
+    image.save(buffer, "BMP", dpi=photograph.metadata.resolution or (0, 0))
+    file.write(buffer.getbuffer())
+
+
+def read_pnm(contents: bytes) -> list[Photograph]:
+    """Pillow reads only single bits here, as it rescales levels, and cuts colours to 8 bits."""
+    source = Source("PNM", contents)
+    if contents[:2] in (b"P1", b"P4"):
+        bits = _decoded(PpmImagePlugin.PpmImageFile(io.BytesIO(contents)))
+        return [Photograph(bits[..., None], source=source)]
+    if not (header := _PNM_HEADER.match(contents)):
+        raise ValueError("its header is damaged")
+    variant, width, height, white = map(int, header.groups())
+    shape, body = (height, width, 3 if variant in (3, 6) else 1), contents[header.end() :]
+    check_size(*shape)
+    dtype, count = np.dtype(">u2" if white > 255 else "u1"), height * width * shape[2]
+    if variant > 3:
+        values, rest = np.frombuffer(body, dtype, count), body[count * dtype.itemsize :]
+    else:
+        values, rest = np.array(re.sub(rb"#.*", b"", body).split(), np.int64), b""
+    if rest.strip():
+        raise ValueError("more follows its pixels")
+    if not 0 < white < 1 << 16 or not ((values >= 0) & (values <= white)).all():
+        raise ValueError("its values lie outside its levels")
+    pixels = values.reshape(shape).astype(dtype.newbyteorder("="))
+    metadata = Metadata(others=["comment"] * (b"#" in header[0]))
+    largest = None if white in (255, 65535) else white
+    return [Photograph(pixels, largest=largest, metadata=metadata, source=source)]
+
+
+def write_pnm(file: BinaryIO, photographs: Sequence[Photograph]) -> None:
+    (photograph,) = photographs
+    height, width, colours = photograph.pixels.shape
+    header = _PNM_HEADER.match(photograph.original("PNM") or b"")
+    comments = [line + b"\n" for line in re.findall(rb"#[^\r\n]*", header[0] if header else b"")]
+    sizes = b"%d %d\n%d\n" % (width, height, photograph.white)
+    body = photograph.pixels.astype(">u2" if photograph.white > 255 else "u1").tobytes()
+    file.writelines([b"P6\n" if colours == 3 else b"P5\n", *comments, sizes, body])
+
+
+def read_array(contents: bytes) -> list[Photograph]:
+    """A last axis of at most 4 holds channels, or else a first one of 3 does. The rest stack."""
+    stream, formats = io.BytesIO(contents), np.lib.format
+    old = formats.read_magic(stream) == (1, 0)
+    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
+        stream
+    )
+    if len(shape) < 2 or dtype.kind not in "uif" or dtype.itemsize > 8:
+        raise ValueError(f"it holds {dtype} of shape {shape}")
+    check_size(*shape)
+    array = np.load(io.BytesIO(contents), allow_pickle=False)
+    if len(shape) == 2 or (shape[-1] > 4 and shape[-3] != 3):
+        array, axis = array[..., None], -1
+    else:
+        axis = -1 if shape[-1] <= 4 else -3
+    pixels = np.moveaxis(array, axis, -1).astype(dtype.newbyteorder("="), copy=False)
+    whole, samples = pixels.shape, pixels.shape[-1]
+
+    def as_array(pixels: np.ndarray) -> np.ndarray:
+        return np.moveaxis(pixels.reshape(whole), -1, axis).reshape(shape).astype(dtype, copy=False)
+
+    pixels = pixels.reshape(-1, *whole[-3:])
+    slices, extras = len(pixels), (UNSPECIFIED,) * (samples - (3 if samples >= 3 else 1))
+    few = whole[-4] if len(whole) > 3 and samples == 1 and whole[-4] <= 4 else 1
+    channels = [k % few for k in range(slices)]  # so few slices may each have their own noise
+    source = Source("NumPy", contents, as_array=as_array)
+    pixels = pixels if slices > 1 else pixels[0]
+    return [Photograph(pixels, extras=extras, channels=channels, source=source)]
+
+
+def write_array(file: BinaryIO, photographs: Sequence[Photograph]) -> None:
+    (photograph,) = photographs
+    source, buffer = photograph.source, io.BytesIO()
+    shaped = source.as_array if source and source.as_array and source.orientation == 1 else None
+    np.save(buffer, (shaped or without_last_axis)(photograph.pixels))
+    file.write(buffer.getbuffer())
+
+
+WEBP = Format(
+    (".webp",), rb"(?s)RIFF....WEBP", read_webp, write_webp, ("uint8",), (ALPHA,),
+    ("colour profile", "Exif", "XMP"),
+)  # fmt: skip
+BMP = Format((".bmp",), rb"(?s)BM.{13}\0\0\0", read_bmp, write_bmp, ("uint8",), (), ("resolution",))
+PNM = Format(
+    (".pnm", ".pgm", ".ppm", ".pbm"), rb"P[1-6]" + _GAP + rb"\d+" + _GAP + rb"\d", read_pnm,
+    write_pnm, ("uint8", "uint16"), (), ("white level",),
+)  # fmt: skip
+ARRAY = Format((".npy",), rb"\x93NUMPY", read_array, write_array, None, None, ())
