@@ -71,6 +71,8 @@ def _origin(table: Table, name: str, start: np.ndarray, end: np.ndarray) -> tupl
         return 0, "one is 0"
     if table.remarks.lstrip().startswith(("@HD", "@SQ")) or table.names[0] == "CONTIG":
         return 1, "as GATK writes them"
+    if simplified(name) == "systematicname":
+        return 1, "as Agilent writes them"
     abutting, following = np.mean(start[1:] == end[:-1]), np.mean(start[1:] == end[:-1] + 1)
     if max(abutting, following) > 0.1:
         return int(following > abutting), "from how the bins meet"

@@ -88,7 +88,6 @@ def read(
         if agilent.log_ratio_column(table) is not None:
             chosen = {role: name for role, name in names.items() if name is not None}
             names = {**agilent.prepare(table), **chosen} if "position" not in chosen else names
-            starts_from = 1 if starts_from is None else starts_from
         roles, signals = columns.find(table, names, values)
         rows = _read_rows(table, roles, stem, starts_from)
         if not values:

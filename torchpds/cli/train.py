@@ -21,7 +21,7 @@ from . import messages, options, runs
 from .memory import keep_freed_memory
 
 SIGNALS = {"mu": 0.01, "nu": 5.0, "iterations": 50, "graph": "complete", "agents": 1}
-IMAGES = {"noise": 25.0, "network": "filters"}
+IMAGES = {"noise": 25.0, "network": "filters", "limit": 0.3}
 COLUMNS = ("sample", "chromosome", "position", "end", "weight")
 READING = ("scale", "starts_from")
 
@@ -216,4 +216,5 @@ def _build_images(settings: dict[str, Any]) -> tuple[tasks.Task, int]:
         model = TotalVariationDenoiser(noise, **depth)
         return images.Images(model, pictures, noise, seed), images.checksum(pictures)
     job = images.Filters(FilterDenoiser(noise, **depth), pictures, noise, seed)
+    job.limit = settings.get("limit", 0.0)  # a run that 0.2.0 began carries on as it was
     return job, images.checksum(pictures)

@@ -80,7 +80,7 @@ def _noise_of(plane: np.ndarray, photograph: Photograph) -> float:
     if not known.any():
         return 0.0
     least = plane[known].min()  # a block that touches it is left out
-    values = np.where(known, plane, least).astype(np.float64) - float(least)
+    values = np.where(known, plane, least).astype(np.float64)
     return float(estimate_noise(torch.from_numpy(values)[None, None]))
 
 

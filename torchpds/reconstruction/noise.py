@@ -49,8 +49,9 @@ def _gives_images(operator: Linear, y: Tensor) -> bool:
 def estimate_noise(images: Tensor) -> Tensor:
     """One standard deviation for each of (batch, channels) images.
 
-    Blocks that touch an image's least or largest value may be clipped, and those that are constant
-    are padding. They count only if there are no others.
+    Blocks that touch an image's least or largest value may be clipped, and those of zeros may be
+    masked. They count only if there are no others. Where most neighbours are equal, as in a
+    drawing, there is no noise.
     """
     unit = level(images, [2, 3])
     images = images * unit
@@ -61,8 +62,10 @@ def estimate_noise(images: Tensor) -> Tensor:
     low = (energies * ((frequency > 0) & (frequency <= LOW))).sum((3, 4))
     high = (energies * (frequency >= HIGH)).sum((3, 4)) / (frequency >= HIGH).sum()
 
+    high = high * ((blocks.diff() == 0).to(high).mean((3, 4)) <= 0.5)
+
     least, most = blocks.amin((3, 4)), blocks.amax((3, 4))
-    usable = (least > least.amin(2, True)) & (most < most.amax(2, True)) & (least < most)
+    usable = (least > least.amin(2, True)) & (most < most.amax(2, True)) & ((least != 0) | (most != 0))
     usable = usable | ~usable.any(2, True)
     count = min(max(FEWEST, int(SMOOTHEST * int(low.shape[2]))), int(low.shape[2]))
     chosen = torch.where(usable, low, math.inf).topk(count, largest=False).indices

@@ -9,9 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.schedule import Fractions
 from ..denoisers import FilterDenoiser, TotalVariationDenoiser
+from ..layer import unroll
 from ..pictures import photographs
 from .board import canvas, log_figure, log_steps
+from .limit import later_output
 from .tasks import Task
 
 if TYPE_CHECKING:
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
 BATCH, PATCH = 8, 40
 RIM = 2  # pixels round a patch that the loss leaves out, as filters there reach past its edge
 HELD_OUT, HELD_OUT_SIZE = 10, 180  # the most pictures that give the score, and their crop
+LIMIT_STEPS = Fractions(alpha=0.02, gamma=0.15, relaxation=0.97, eta=0.98)
 LUMA = (0.299, 0.587, 0.114)
 
 
@@ -97,17 +101,21 @@ class Images(Task):
         crops = [crop(picture, HELD_OUT_SIZE, random)[None] for picture in scored]
         self.held_out = [(self._noisy(clean, random), clean) for clean in crops]
 
-    def restore(self, noisy: Tensor) -> Tensor:
-        return self.model(noisy)
+    def restore(self, noisy: Tensor) -> list[tuple[float, Tensor]]:
+        """The outputs that the loss is on, each after its share."""
+        return [(1.0, self.model(noisy))]
 
     def forward(self, step: int, share: slice) -> Tensor:
         random = np.random.default_rng((self.seed, 1, step))
         chosen = random.integers(len(self.pictures), size=BATCH)
         clean = torch.stack([turned(crop(self.pictures[i], PATCH, random), random) for i in chosen])
         noisy = self._noisy(clean, random)[share].to(self.device)
-        errors = (self.restore(noisy) - clean[share].to(self.device)) / self.noise
-        # Like mean PSNR, the logarithm keeps smooth pictures from being outweighed by rough ones.
-        return (errors[..., RIM:-RIM, RIM:-RIM].square().mean((1, 2, 3)) + 0.02).log().sum() / BATCH
+        loss = noisy.new_zeros(())
+        for weight, x in self.restore(noisy):
+            errors = ((x - clean[share].to(self.device)) / self.noise)[..., RIM:-RIM, RIM:-RIM]
+            # Like mean PSNR, the logarithm keeps smooth pictures from being outweighed.
+            loss = loss + weight * (errors.square().mean((1, 2, 3)) + 0.02).log().sum() / BATCH
+        return loss
 
     def score(self) -> float:
         scores = [psnr(self.model(x.to(self.device)).cpu(), clean) for x, clean in self.held_out]
@@ -135,12 +143,18 @@ class Images(Task):
 
 
 class Filters(Images):
-    """`Images`, for a `FilterDenoiser`."""
+    """`Images`, for a `FilterDenoiser`. `limit` is the share of the loss that lies well past K."""
+
+    limit = 0.3
 
     steps, learning_rate, checkpoint_every = 4400, 0.02, 200
 
-    def restore(self, noisy: Tensor) -> Tensor:
-        return self.model.without_border(noisy)
+    def restore(self, noisy: Tensor) -> list[tuple[float, Tensor]]:
+        b = self.model.encode(noisy)
+        progress, _ = unroll(b, self.model.layer, self.model.problems(b), None)
+        outputs = [(1 - self.limit, progress.last.nodes[-1])]
+        outputs += [(self.limit, later_output(progress, LIMIT_STEPS))] if self.limit else []
+        return [(share, x * self.model.noise + 0.5) for share, x in outputs]
 
     @torch.no_grad()
     def log(self, writer: "SummaryWriter", step: int) -> None:
