@@ -1,4 +1,5 @@
 import json
+import os
 import types
 import warnings
 from importlib.util import find_spec
@@ -33,7 +34,7 @@ def test_values_and_gradients_in_the_interpreter(python, job):
 @needs_triton
 @pytest.mark.parametrize("architecture", [80, 90])
 @pytest.mark.parametrize(
-    "job, kernels", [("signals", 8), ("images", 32), ("exact", 2), ("parameters", 8)]
+    "job, kernels", [("signals", 8), ("images", 16), ("exact", 3), ("parameters", 8)]
 )
 def test_every_kernel_compiles_within_the_hardwares_limits(python, job, kernels, architecture):
     reports = python(SUPPORT / "compile_for_gpu.py", job, architecture).splitlines()
@@ -41,6 +42,45 @@ def test_every_kernel_compiles_within_the_hardwares_limits(python, job, kernels,
     for needs in map(json.loads, reports):
         assert needs["registers"] <= 255 and needs["registers"] * needs["threads"] <= 65536, needs
         assert needs["shared"] <= 48 * 1024 and needs["spilled"] == 0, needs
+
+
+@pytest.mark.slow
+@pytest.mark.skipif("OLDEST_TRITON" not in os.environ, reason="OLDEST_TRITON names no folder")
+@pytest.mark.parametrize("job", ["signals", "images", "exact", "parameters"])
+def test_every_kernel_compiles_on_the_oldest_triton(python, job):
+    older = {"PYTHONPATH": os.environ["OLDEST_TRITON"]}
+    assert python("-c", "import triton; print(triton.__version__)", **older) == "3.4.0\n"
+    reports = python(SUPPORT / "compile_for_gpu.py", job, 80, **older).splitlines()
+    assert reports
+    for needs in map(json.loads, reports):
+        assert needs["registers"] * needs["threads"] <= 65536 and needs["shared"] <= 48 * 1024
+
+
+PARAMETERS = ["parameters.steps_kernel", "parameters.weight_kernel"]
+KERNELS = {
+    "signals": [*PARAMETERS, "signals.kernel"],
+    "images": ["images.kernel", *PARAMETERS],
+    "exact": ["exact.kernel", "exact.streaming_kernel"],
+}
+
+
+@pytest.mark.slow
+@needs_triton
+@pytest.mark.parametrize("job", TRITON_CASES)
+def test_the_compiled_code_is_right_in_both_orders_and_races_without_its_barriers(python, job):
+    def simulated(*options):
+        return json.loads(python(SUPPORT / "simulate.py", job, *options))
+
+    for order in ([], ["backwards"]):
+        assert simulated(*order) == {"faults": [], "wrong": 0, "kernels": KERNELS[job]}
+    control = simulated("without_barriers")
+    assert control["wrong"] and any("after" in fault for fault in control["faults"])
+
+
+@pytest.mark.slow
+@needs_triton
+def test_an_image_takes_at_most_a_hundred_launches(python):
+    assert int(python(SUPPORT.parents[1] / "benchmarks" / "launches.py").split()[0]) <= 100
 
 
 @needs_gpu

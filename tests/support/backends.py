@@ -1,6 +1,7 @@
 """Compares a fused backend with the PyTorch path. As a script, it runs the named Triton cases."""
 
 import sys
+from unittest import mock
 
 import torch
 from problems import scrambled
@@ -68,6 +69,19 @@ def compare_exact(backend, points, dtype=torch.float64, weighted=False, device="
         torch.testing.assert_close(x.cpu(), expected, rtol=tolerance, atol=tolerance)
 
 
+def compare_long(backend, points, device="cpu"):
+    """One signal that does not fit in registers."""
+    torch.manual_seed(0)
+    b = torch.randn(1, points, dtype=torch.float64) + (torch.arange(points) // 700)
+    x = prox.TotalVariation(3.0, backend=backend)(b.to(device))
+    torch.testing.assert_close(x.cpu(), prox.TotalVariation(3.0)(b), rtol=1e-9, atol=1e-9)
+
+
+def compare_checkpointed(backend, **case):
+    with mock.patch("torchpds.kernels.images.cuda.STATE_BYTES", 0):
+        compare_images(backend, **case)
+
+
 FEW = {"batch": 1, "agents": 2, "iterations": 2}
 TRITON_CASES = {
     "signals": [
@@ -84,11 +98,13 @@ TRITON_CASES = {
         (compare_images, {"shape": (1, 2, 4, 5), "isotropic": False, "dtype": torch.float32}),
         (compare_images, {"shape": (1, 1, 3, 4, 5), "iterations": 3}),
         (compare_images, {"shape": (1, 1, 1, 1), "iterations": 1}),
+        (compare_checkpointed, {"shape": (1, 1, 5, 4), "iterations": 7}),
     ],
     "exact": [
         (compare_exact, {"points": 50}),
         (compare_exact, {"points": 32, "weighted": True, "dtype": torch.float32}),
         (compare_exact, {"points": 1}),
+        (compare_long, {"points": 2100}),
     ],
 }
 

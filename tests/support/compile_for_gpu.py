@@ -28,13 +28,14 @@ def variants(job, itemsize):
             for backward in (False, True):
                 yield signals.kernel, {"BLOCK": block, "BACKWARD": backward}, options, tuples
     if job == "images":
-        for axes, isotropic, which in itertools.product((2, 3), (False, True), range(4)):
-            constants = {"AXES": axes, "ISOTROPIC": isotropic, "PASS": which}
+        for axes, isotropic, backward in itertools.product((2, 3), (False, True), (False, True)):
+            constants = {"AXES": axes, "ISOTROPIC": isotropic, "BACKWARD": backward}
             yield images.kernel, constants, {"num_warps": 8}, {}
     if job == "exact" and itemsize == 8:
         for points in (20, exact.LONGEST):
             options = exact.configure(points)
             yield exact.kernel, {"BLOCK": options.pop("BLOCK")}, options, {}
+        yield exact.streaming_kernel, {}, exact.STREAMING, {}
     if job == "parameters":
         for kernel in (parameters.weight_kernel, parameters.steps_kernel):
             for constants in ({}, {"gradient": None}):

@@ -33,14 +33,33 @@ def require(
     detail: Callable[[], str] | None = None,
     error: type[Exception] = ValueError,
 ) -> None:
-    """Raise unless `holds` is true everywhere. `detail` may read tensor values."""
+    """Raise unless `holds` is true everywhere. `detail` may read tensor values.
+
+    In a GPU's graph it checks nothing, since an assertion there ruins the CUDA context. So where a
+    value depends on the condition, use `guarded`.
+    """
     if torch.compiler.is_compiling() or capturing(holds):
-        if not in_func_transform() and not exporting_to_onnx():
+        if holds.is_cpu and not in_func_transform() and not exporting_to_onnx():
             assert_on_device(holds.all(), message)
         return
     plain = unwrapped(holds)
     if has_values(plain) and not plain.all():
         raise error(f"{message} {detail()}" if detail and plain is holds else message)
+
+
+def can_raise(like: Tensor) -> bool:
+    """Whether `require` checks a condition on this tensor's device."""
+    return like.is_cpu or not (torch.compiler.is_compiling() or capturing(like))
+
+
+def guarded(
+    value: Tensor, holds: Tensor, message: str, detail: Callable[[], str] | None = None
+) -> Tensor:
+    """The value, after `require`. In a GPU's graph, which cannot raise, a bad one becomes NaN."""
+    require(holds, message, detail)
+    if can_raise(holds):
+        return value
+    return torch.where(holds if holds.shape == value.shape else holds.all(), value, math.nan)
 
 
 def floating(x: object, name: str, allow_complex: bool = False, user: object = None) -> Tensor:
@@ -88,8 +107,8 @@ def nonnegative(value: object, name: str) -> Scalar:
             least, most = checked.detach().aminmax()
             if least >= 0 and most < math.inf:
                 return checked
-        require(~((checked < 0) | (checked == math.inf)), message)
-    elif not 0 <= checked < math.inf:
+        return guarded(checked, ~((checked < 0) | (checked == math.inf)), message)
+    if not 0 <= checked < math.inf:
         raise ValueError(f"{message} Got {checked}.")
     return checked
 

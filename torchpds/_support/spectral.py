@@ -1,6 +1,6 @@
 """Largest eigenvalues and singular values, which the admissible steps rest on.
 
-ONNX has no factorisations, so an exported model gets them by repeated squaring.
+ONNX has no factorisations, and on a GPU they wait for the host. Both get repeated squaring.
 """
 
 import math
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .checks import exporting_to_onnx, transformed
-from .tensors import squared
+from .tensors import root, squared
 
 SQUARINGS = 32
 
@@ -19,7 +19,7 @@ def largest_eigenvalue(matrix: Tensor) -> Tensor:
 
     It is expanded to second order, as eigh's own second derivative is NaN at repeated values.
     """
-    if exporting_to_onnx():
+    if _squares(matrix):
         return _by_squaring(matrix)
     values, vectors = torch.linalg.eigh(torch.where(matrix.isfinite(), matrix.detach(), 0))
     change = (vectors.mH @ (matrix - matrix.detach()) @ vectors[..., -1:]).squeeze(-1)
@@ -30,9 +30,10 @@ def largest_eigenvalue(matrix: Tensor) -> Tensor:
 
 def spectral_norm(matrix: Tensor) -> Tensor:
     """The largest singular value; NaN for a matrix that is not finite, where the SVD raises."""
-    if exporting_to_onnx():
+    if _squares(matrix):
         tall = matrix if matrix.shape[-2] >= matrix.shape[-1] else matrix.mT
-        return _by_squaring(tall.mT @ tall)[..., 0].sqrt()
+        adjoint = tall.mH if tall.is_complex() else tall.mT
+        return root(_by_squaring(adjoint @ tall)[..., 0])
     finite = matrix.isfinite()
     matrix = torch.where(finite, matrix, 0)
     norm = torch.linalg.svdvals(matrix.detach())[..., 0]
@@ -56,11 +57,18 @@ def inverse_of_complement(matrix: Tensor) -> Tensor:
     return inverse
 
 
+def _squares(matrix: Tensor) -> bool:
+    return exporting_to_onnx() or not matrix.is_cpu
+
+
 def _by_squaring(matrix: Tensor) -> Tensor:
     """trace(Aᵖ)^(1/p), which is an upper bound, and within a factor n^(1/p) of the eigenvalue."""
-    logarithm = 0.0 * matrix[..., :1, :1]
+    if matrix.shape[-1] == 1:
+        return matrix[..., 0].real
+    unit = matrix.detach().abs().amax((-2, -1), keepdim=True)
+    zero = unit == 0
+    matrix, logarithm = matrix / (unit + zero) + zero, 0.0 * unit
     for k in range(SQUARINGS):
-        size = matrix.square().sum((-2, -1), keepdim=True).sqrt() + 1e-36
-        logarithm, matrix = logarithm + size.log() / 2**k, matrix / size
-        matrix = matrix @ matrix
-    return logarithm.exp()[..., 0]
+        squares = squared(matrix).sum((-2, -1), keepdim=True)
+        logarithm, matrix = logarithm + squares.log() / 2 ** (k + 1), matrix @ matrix / squares
+    return (unit * logarithm.exp())[..., 0]

@@ -71,6 +71,18 @@ def assert_on_device(holds: Tensor, message: str) -> None:
     torch._assert_async(holds, message)
 
 
+def convolution_without_tf32(
+    x: Tensor, kernel: Tensor, padding: list[int], groups: int, transposed: bool
+) -> Tensor:
+    """With a stride of 1. It takes cuDNN's other settings from torch, and changes none."""
+    ones, zeros, cudnn = [1] * len(padding), [0] * len(padding), torch.backends.cudnn
+    deterministic = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
+    settings = cudnn.benchmark, deterministic, cudnn.enabled, False
+    return torch._convolution(
+        x, kernel, None, ones, padding, ones, transposed, zeros, groups, *settings
+    )
+
+
 def constant_when_compiled(function: Function) -> Function:
     """torch.compiler.assume_constant_result, without the second that importing it takes."""
     vars(function)["_dynamo_marked_constant"] = True

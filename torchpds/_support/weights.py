@@ -83,7 +83,7 @@ class Weight(Held):
     def current(self, dtype: torch.dtype | None = None) -> Scalar:
         if not self.learn:
             if isinstance(self.given, nn.Parameter):  # an optimiser may have moved it
-                nonnegative(self.given, self.name)
+                return nonnegative(self.given, self.name)
             return self.given
         raw = widened(self.raw) if dtype is None else self.raw.to(dtype)
         value = learned_value(raw, self.scale.to(raw.dtype))

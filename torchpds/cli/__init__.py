@@ -9,6 +9,7 @@ import typer
 from .. import __version__
 from . import messages
 from .denoise import denoise
+from .report import report
 from .train import train
 
 app = typer.Typer(
@@ -36,6 +37,7 @@ def _options(
 
 app.command()(train)
 app.command()(denoise)
+app.command()(report)
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """The options that say which column is which, for every command that reads probes."""
 
+import os
 from typing import Annotated, Literal
 
 import typer
@@ -28,3 +29,14 @@ StartsFrom = Annotated[
         min=0, max=1, help="Whether starts count from 0 or 1. [default: as the file shows]"
     ),
 ]
+
+
+def available_device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        if device.type == "cuda" and "LOCAL_RANK" in os.environ:
+            device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError):
+        raise ValueError(f"The device {name} is not available; use --device cpu.") from None
+    return device

@@ -90,7 +90,7 @@ def train(
     settings = (saved["settings"] if saved else _defaults(task or "denoise")) | given
     _refuse_unused(settings["task"], given)
     keep_freed_memory()
-    target = _device(device)
+    target = options.available_device(device)
     job, checksum = _build(settings)
     if settings.setdefault("checksum", checksum) != checksum:
         raise ValueError(f"The data has changed since {folder} began; restore it, or start anew.")
@@ -130,17 +130,6 @@ def _refuse_unused(task: str, given: dict[str, Any]) -> None:
     others = {"images": tables - {"iterations"}, "reconstruct": tables | set(IMAGES)}
     if unused := sorted(others.get(task, set(IMAGES)) & set(given)):
         raise ValueError(f"--task {task} has no use for the option of {unused[0]}; drop it.")
-
-
-def _device(name: str) -> torch.device:
-    try:
-        device = torch.device(name)
-        if device.type == "cuda" and "LOCAL_RANK" in os.environ:
-            device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
-        torch.zeros(1, device=device).item()
-    except (RuntimeError, AssertionError, ImportError):
-        raise ValueError(f"The device {name} is not available; use --device cpu.") from None
-    return device
 
 
 @contextlib.contextmanager

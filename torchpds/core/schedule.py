@@ -142,8 +142,7 @@ class StepSchedule(Holder):
         lipschitz, norms = constants
         if self.fixed is not None:
             steps = shape_steps(self.fixed.steps(), int(norms.shape[1]), x0)
-            check(scheme, steps, lipschitz, norms, x0)
-            return [steps]
+            return [check(scheme, steps, lipschitz, norms, x0)]
         raw = self.raw if t is None else self.raw[min(t, self.raw.shape[0] - 1)][None]
         fractions = _to_fractions(raw).to(float64_device(x0))[None]
         return unpack(from_fractions(scheme, fractions, lipschitz[:, None], norms[:, None]), x0)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.checks import Scalar, real, require
-from .._support.tensors import in_float64, matched, real_dtype, widened
+from .._support.checks import Scalar, can_raise, real, require
+from .._support.tensors import in_float64, matched, real_dtype, tensor, widened
 from ..schemes import Scheme
 from ..schemes.admissible import Edgewise
 from .problem import Problem
@@ -160,28 +160,36 @@ def is_sequence(eta: object) -> bool:
     return isinstance(eta, tuple | list) or getattr(eta, "ndim", 0) > 0
 
 
-def check(scheme: Scheme, steps: Steps, lipschitz: Tensor, norms: Tensor, like: Tensor) -> None:
-    """Raise a ValueError that gives the limit, unless the shaped steps are admissible."""
+def check(scheme: Scheme, steps: Steps, lipschitz: Tensor, norms: Tensor, like: Tensor) -> Steps:
+    """The shaped steps, if they are admissible. If not, a ValueError gives the limit."""
     limits, lipschitz, norms = scheme.limits, lipschitz.detach(), norms.detach()
     gamma, relaxation, alpha = (
         _columns([v], norms) for v in (steps.gamma, steps.relaxation, steps.alpha)
     )
-    _within(gamma, "gamma", gamma > 0, "positive")
     lowest = limits.lowest_alpha
-    _within(alpha, "alpha", (alpha >= lowest) & (alpha < 1), f"at least {lowest:g} and below 1")
-    _within(relaxation, "relaxation", relaxation > 0, "positive")
-    _below(relaxation, "relaxation", 1 - alpha, relaxation >= 1 - alpha, "lower it or alpha")
+    verdicts = [
+        _within(gamma, "gamma", gamma > 0, "positive"),
+        _within(
+            alpha, "alpha", (alpha >= lowest) & (alpha < 1), f"at least {lowest:g} and below 1"
+        ),
+        _within(relaxation, "relaxation", relaxation > 0, "positive"),
+        _below(relaxation, "relaxation", 1 - alpha, relaxation >= 1 - alpha, "lower it or alpha"),
+    ]
     # The limit itself is admissible, so allow for the rounding of steps and constants.
     shrunk = gamma * (1 - (1e-12 if real_dtype(like) == torch.float64 else 1e-6))
     remedy = "lower it, or raise alpha or the scheme's kappa"
     if lipschitz.shape[-1]:
         load = limits.field_load(alpha, lipschitz)
-        _below(gamma, "gamma", 1 / load, shrunk * load > 1, remedy)
+        verdicts.append(_below(gamma, "gamma", 1 / load, shrunk * load > 1, remedy))
     if norms.shape[-1]:
         eta = _columns(steps.eta, norms)
-        _within(eta, "eta", eta > 0, "positive")
+        verdicts.append(_within(eta, "eta", eta > 0, "positive"))
         loads = limits.loads(alpha, shrunk, lipschitz, shrunk * eta * norms.square() / (1 + alpha))
-        _below(eta, "eta", eta / loads, loads > 1, f"lower gamma, or {remedy}")
+        verdicts.append(_below(eta, "eta", eta / loads, loads > 1, f"lower gamma, or {remedy}"))
+    if can_raise(norms):
+        return steps
+    admissible = torch.stack([verdict.all() for verdict in verdicts]).all()
+    return steps._replace(gamma=torch.where(admissible, tensor(steps.gamma, like), torch.nan))
 
 
 def _columns(values: Sequence[Scalar], like: Tensor) -> Tensor:
@@ -189,12 +197,13 @@ def _columns(values: Sequence[Scalar], like: Tensor) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*[value.reshape(-1) for value in tensors]), -1)
 
 
-def _within(value: Tensor, name: str, holds: Tensor, condition: str) -> None:
+def _within(value: Tensor, name: str, holds: Tensor, condition: str) -> Tensor:
     holds = holds & value.isfinite()
     require(holds, f"{name} must be {condition}.", lambda: f"Got {value[~holds][0]:.6g}.")
+    return holds
 
 
-def _below(value: Tensor, name: str, limit: Tensor, beyond: Tensor, remedy: str) -> None:
+def _below(value: Tensor, name: str, limit: Tensor, beyond: Tensor, remedy: str) -> Tensor:
     def detail() -> str:
         sample, k = beyond.nonzero()[0].tolist()
         got, most = (float(v.expand_as(beyond)[sample, k]) for v in (value, limit))
@@ -202,3 +211,4 @@ def _below(value: Tensor, name: str, limit: Tensor, beyond: Tensor, remedy: str)
         return f"Got {label} = {got:.6g}, and the limit is {most if most > 1e-20 else 0:.6g}."
 
     require(~beyond, f"{name} is outside the admissible range; {remedy}.", detail)
+    return ~beyond

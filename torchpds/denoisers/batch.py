@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import fields, linear, prox, schemes
-from .._support.checks import Scalar, nonnegative, require, tracing
+from .._support.checks import Scalar, guarded, nonnegative, tracing
 from .._support.tensors import broadcastable, in_float64, warn_if_ambiguous
 from ..core.problem import Problem
 from ..kernels import as_rows
@@ -113,6 +113,7 @@ def gather(b: Tensor, weight: Scalar | None, mu: Scalar, nu: Scalar, lengths: Le
     for name, value in [("weight", weight), ("mu", mu), ("nu", nu)]:
         if isinstance(value, Tensor) and value.ndim == 1 < b.ndim:
             warn_if_ambiguous(value, name, b[..., 1:] if name == "nu" else b)
+    b, counts = (b, None) if lengths is None else _lengths(lengths, b)
     weight = 1.0 if weight is None else broadcastable(nonnegative(weight, "weight"), "weight", b)
     nu, mu = broadcastable(nu, "nu", b, edge_shape(b)), broadcastable(mu, "mu", b)
     signal, weights, mus, nus = (
@@ -120,10 +121,11 @@ def gather(b: Tensor, weight: Scalar | None, mu: Scalar, nu: Scalar, lengths: Le
     )
     if lengths is None:
         return Batch(signal, weights, mus, nus, None)
-    return Batch(signal, weights, mus, nus, _lengths(lengths, b)).trimmed()
+    return Batch(signal, weights, mus, nus, counts).trimmed()
 
 
-def _lengths(given: Lengths, b: Tensor) -> Tensor:
+def _lengths(given: Lengths, b: Tensor) -> tuple[Tensor, Tensor]:
+    """The signals, and a length for each."""
     lengths = torch.as_tensor(given, device=b.device)
     if lengths.numel() and (lengths.is_floating_point() or lengths.is_complex()):
         raise TypeError(f"lengths must be integers, not {lengths.dtype}; convert with .long().")
@@ -135,8 +137,8 @@ def _lengths(given: Lengths, b: Tensor) -> Tensor:
             f"lengths has shape {tuple(lengths.shape)}, but the signals' leading axes are "
             f"{tuple(leading)}; give one length a signal."
         )
-    require(
-        (lengths >= 0) & (lengths <= b.shape[-1]), "lengths must be from 0 to the padded length."
-    )
+    fits = (lengths >= 0) & (lengths <= b.shape[-1])
+    signal = guarded(b, fits.all(), "lengths must be from 0 to the padded length.")
+    lengths = lengths if signal is b else torch.where(fits, lengths, b.shape[-1])
     lengths = lengths.reshape([*lengths.shape, *[1] * (b.ndim - lengths.ndim)])
-    return lengths.expand(*leading, 1).flatten().long()
+    return signal, lengths.expand(*leading, 1).flatten().long()

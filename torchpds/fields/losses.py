@@ -1,10 +1,9 @@
 """Gradients of data terms Σ weight·loss(A x, target)."""
 
-import torch
 from torch import Tensor, nn
 
 from .. import prox
-from .._support.checks import Scalar, operand, require
+from .._support.checks import Scalar, guarded, operand
 from .._support.tensors import rows, squared, tensor, widened
 from .._support.weights import Weight, WeightProperty
 from ..linear import Compose
@@ -115,7 +114,11 @@ class Logistic(_Loss):
     ) -> None:
         super().__init__(target, operator, weight)
         wrong = (target > 1) | ((target < 0) & (target != -1))
-        require(~torch.as_tensor(wrong), "target must hold probabilities, or labels 0/1 or ±1.")
+        message = "target must hold probabilities, or labels 0/1 or ±1."
+        if isinstance(wrong, Tensor):
+            self.target = guarded(target, ~wrong, message)
+        elif wrong:
+            raise ValueError(message)
 
     def _loss(self, prediction: Tensor, target: Scalar) -> Tensor:
         chance = tensor(target, prediction).clamp_min(0)

@@ -82,7 +82,10 @@ def _verdict(device: torch.device, kernel: str) -> bool:
 
 def _compare(device: torch.device, kernel: str) -> str:
     signals = torch.arange(600.0, dtype=torch.float32, device=device).square().sin().reshape(2, 300)
-    pairs = zip(*(TRIALS[kernel](signals.requires_grad_(), name) for name in ("triton", "torch")))
+    # Autograd's own thread for the device may be the one that waits for this verdict.
+    with torch.autograd.set_multithreading_enabled(False):
+        results = [TRIALS[kernel](signals.requires_grad_(), name) for name in ("triton", "torch")]
+    pairs = zip(*results)
     agrees = all(torch.allclose(fused, plain, rtol=1e-3, atol=1e-3) for fused, plain in pairs)
     return "" if agrees else "disagrees with the PyTorch path"
 

@@ -14,6 +14,7 @@ from .._support.tensors import in_float64, root, rows
 from .base import Linear, Response, promoted
 from .borders import extend, fold
 from .closed_forms import from_spectrum, half_spectrum, spectrum
+from .precision import correlate
 
 BOUNDARIES = ("circular", "zeros", "reflect", "valid")
 MOST_DIRECT_TAPS = 9
@@ -204,12 +205,11 @@ def _gains(kernel: Tensor, grid: Sequence[int], kept: Reused[Gains]) -> Gains:
 
 def _correlated(x: Tensor, kernel: Tensor) -> Tensor:
     """Each channel of each sample with its own kernel, where that fits wholly."""
-    convolve = torch.conv2d if x.ndim == 4 else torch.conv3d
     if kernel.shape[0] == 1:
         weights = kernel[0, :, None].expand(x.shape[1], 1, *kernel.shape[2:])
-        return convolve(x, weights, groups=x.shape[1])
+        return correlate(x, weights, groups=x.shape[1])
     weights = kernel.expand(*x.shape[:2], *kernel.shape[2:]).flatten(0, 1)[:, None]
-    return convolve(x.flatten(0, 1)[None], weights, groups=len(weights))[0].unflatten(
+    return correlate(x.flatten(0, 1)[None], weights, groups=len(weights))[0].unflatten(
         0, x.shape[:2]
     )
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import tracing
+from .._support.sums import in_fixed_order
 
 
 def extend(x: Tensor, axis: int, before: int, after: int, boundary: str) -> Tensor:
@@ -28,6 +29,10 @@ def fold(padded: Tensor, axis: int, before: int, after: int, boundary: str) -> T
         shape, trailing = list(padded.shape), padded.ndim - 1 - axis % padded.ndim
         shape[axis] = size
         sources = _sources(size, before, after, boundary, padded).reshape(-1, *[1] * trailing)
+        if in_fixed_order():  # the axis is short here
+            points = torch.arange(size, device=padded.device).reshape(-1, *[1] * trailing)
+            hits = sources[:, None] == points
+            return torch.where(hits, padded.unsqueeze(-1 - trailing), 0).sum(-2 - trailing)
         return padded.new_zeros(shape).scatter_add(axis, sources.expand_as(padded), padded)
     head, middle, tail = padded.split([before, size, after], axis)
     x = middle.clone()

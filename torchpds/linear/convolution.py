@@ -12,6 +12,7 @@ from .base import Filters, Linear, Response, promoted
 from .blur import circular_gains
 from .borders import extend, fold
 from .gains import largest_power
+from .precision import correlate
 
 
 class Convolution(Linear):
@@ -130,10 +131,11 @@ def _check_channels(x: Tensor, kernel: Tensor, axis: int) -> None:
 def _zero_padded(x: Tensor, kernel: Tensor, margins: list[tuple[int, int]]) -> Tensor:
     if x.is_cpu and x.ndim == 4 and not tracing() and x.numel() and _is_filter_bank(kernel):
         return _by_products(x, kernel, margins)
-    convolve = (torch.conv1d, torch.conv2d, torch.conv3d)[x.ndim - 3]
     if all(before == after for before, after in margins):
-        return convolve(x, kernel, padding=[before for before, _ in margins])
-    return convolve(nn.functional.pad(x, [side for pair in margins[::-1] for side in pair]), kernel)
+        return correlate(x, kernel, [before for before, _ in margins])
+    return correlate(
+        nn.functional.pad(x, [side for pair in margins[::-1] for side in pair]), kernel
+    )
 
 
 def _is_filter_bank(kernel: Tensor) -> bool:

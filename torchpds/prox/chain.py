@@ -16,6 +16,7 @@ from .._support.checks import (
     tracing,
     transformed,
 )
+from .._support.sums import piece_sums
 from .._support.tensors import broadcastable, keeping_dtype, rows, tensor
 from .._support.weights import Weight, WeightProperty
 from ..kernels import as_rows, backends, operators
@@ -83,12 +84,12 @@ def _piecewise_formula(x: Tensor, signal: Tensor, weight: Tensor, mu: Tensor, nu
     piece = pad(((jumps != 0) | (nu == 0)).cumsum(1), (1, 0))
 
     def summed(terms: Tensor) -> Tensor:
-        return torch.zeros_like(x).scatter_add(1, piece, terms.expand_as(x))
+        return piece_sums(terms.expand_as(x), piece)
 
     pull = weight * signal - mu * x.sign() + pad(nu * jumps, (1, 1)).diff()
     mass = summed(weight)
     held = (summed(mu.detach() * (x == 0)) > 0) | (mass == 0)  # at zero, or with no data
-    return (summed(pull) / torch.where(held, torch.inf, mass)).gather(1, piece)
+    return summed(pull) / torch.where(held, torch.inf, mass)
 
 
 def observed(signal: Tensor, weight: Scalar) -> Tensor:

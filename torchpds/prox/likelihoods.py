@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._support.checks import Scalar, nonnegative, one_of, require
+from .._support.checks import Scalar, guarded, nonnegative, one_of
 from .._support.holder import register_value
 from .._support.tensors import broadcastable, root, tensor
 from .base import Units, Weighted, total
@@ -35,8 +35,8 @@ class Pinball(Weighted):
         register_value(self, "target", target)
         inside = (self.quantile >= 0) & (self.quantile <= 1)
         message = "quantile must lie from 0 to 1; divide a percentile by 100."
-        if isinstance(inside, Tensor):
-            require(inside, message)
+        if isinstance(quantile, Tensor) and isinstance(inside, Tensor):
+            self.quantile = guarded(quantile, inside, message)
         elif not inside:
             raise ValueError(message)
 

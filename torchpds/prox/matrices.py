@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._support.checks import Scalar, floating, refuse_onnx, require
+from .._support.checks import Scalar, floating, guarded, refuse_onnx
 from .._support.holder import register_value
 from .._support.tensors import broadcastable, tensor, widened
 from ..linear.matrices import multiply
@@ -26,7 +26,8 @@ class MonotoneLinear(Prox):
         if fixed.ndim not in (2, 3) or fixed.shape[-1] != fixed.shape[-2]:
             raise ValueError(f"matrix must be square, not shape {tuple(fixed.shape)}.")
         least = torch.linalg.eigvalsh(fixed + fixed.mT)[..., 0]
-        require(
+        matrix = guarded(
+            matrix,
             least >= -1e-5 * torch.linalg.matrix_norm(fixed),
             "matrix is not monotone; matrix + matrixᵀ must be positive semidefinite.",
         )

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._support.checks import Scalar, floating, require
+from .._support.checks import Scalar, floating, guarded
 from .._support.holder import register_value
 from .._support.tensors import broadcastable, per_sample, rows, tensor
 from .._support.weights import Weight, WeightProperty
@@ -56,7 +56,8 @@ class Box(ConvexSet):
         register_value(self, "upper", upper)
         crossed, message = self.lower > self.upper, "lower must not exceed upper; swap them."
         if isinstance(crossed, Tensor):
-            require(~crossed, message)
+            name = "lower" if isinstance(self.lower, Tensor) else "upper"
+            setattr(self, name, guarded(getattr(self, name), ~crossed, message))
         elif crossed:
             raise ValueError(message)
 

@@ -65,7 +65,9 @@ def estimate_noise(images: Tensor) -> Tensor:
     high = high * ((blocks.diff() == 0).to(high).mean((3, 4)) <= 0.5)
 
     least, most = blocks.amin((3, 4)), blocks.amax((3, 4))
-    usable = (least > least.amin(2, True)) & (most < most.amax(2, True)) & ((least != 0) | (most != 0))
+    usable = (
+        (least > least.amin(2, True)) & (most < most.amax(2, True)) & ((least != 0) | (most != 0))
+    )
     usable = usable | ~usable.any(2, True)
     count = min(max(FEWEST, int(SMOOTHEST * int(low.shape[2]))), int(low.shape[2]))
     chosen = torch.where(usable, low, math.inf).topk(count, largest=False).indices

@@ -3,5 +3,5 @@
 launch.py   picks the method
 cpu.py      the taut string and a dynamic program, which covers every case; and the gradients
 scans.py    any device: an active-set method in PyTorch operations
-cuda.py     the same method, with a signal in a GPU's registers
+cuda.py     the same method, in one launch on a GPU
 """

@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._support.sums import running_sums as running_sums_of
+
 ROUNDS = 100
 SLACK = 8  # how many roundings of the running sum do not count as an excess
 
@@ -23,9 +25,9 @@ def running_sums(signal: Tensor, weight: Tensor, nu: Tensor) -> tuple[Tensor, ..
     """The mean; then at each of the d + 1 cuts the mass, the centred sum and ν; and the slack."""
     dtype = torch.float32 if signal.is_mps else torch.float64
     signal, weight = signal.to(dtype), weight.to(dtype).expand_as(signal)
-    mass = pad(weight.cumsum(1), (1, 0))
+    mass = pad(running_sums_of(weight), (1, 0))
     mean = (weight * signal).sum(1, keepdim=True) / mass[:, -1:]
-    sums = pad((weight * (signal - mean)).cumsum(1), (1, 0))
+    sums = pad(running_sums_of(weight * (signal - mean)), (1, 0))
     bound = pad(nu.to(dtype).expand(len(signal), signal.shape[1] - 1), (1, 1))
     slack = SLACK * torch.finfo(dtype).eps * sums.abs().amax(1, keepdim=True)
     return mean + 0 * bound.sum(1, keepdim=True), mass, sums, bound, slack

@@ -7,7 +7,8 @@ With the dual u = ηLx − w, which relocation leaves unchanged, Algorithm 1 on 
     x ← x + λ(node − x),    u ← u + λ(P(a) − u) + ηλL(node − x)
 
 where P projects each pixel's vector onto the ball, or the box, of its weight. A pass never reads a
-neighbour in a line that it writes, unless `ascend` is asked to work in place.
+neighbour in a line that it writes, unless `ascend` is asked to work in place. A GPU joins two
+passes in one launch: it computes the neighbours' values again, for a `_from` function.
 
 `state`, `data` and `d_state` point at the block's first pixel in their areas. `above` and `below`
 point at the same place in the adjacent slabs: above the first are zeros, and the last is below
@@ -151,20 +152,33 @@ def onto_box(a: Vector, weight: Block) -> Vector:
 
 
 @inner
-def descend(state: Pointer, above: Pointer, data: Pointer, site: Site) -> None:
+def node_at(state: Pointer, above: Pointer, data: Pointer, site: Site) -> Block:
     pitch = site.pitch
     x = load(state + X * pitch)
     force = load(data + DATA_WEIGHT * pitch) * (x - load(data + IMAGE * pitch))
-    force += fall(state + DUAL * pitch, above + DUAL * pitch, site)
-    store(state + NODE * pitch, x - site.gamma * force)
+    return x - site.gamma * (force + fall(state + DUAL * pitch, above + DUAL * pitch, site))
+
+
+@inner
+def descend(state: Pointer, above: Pointer, data: Pointer, site: Site) -> None:
+    store(state + NODE * site.pitch, node_at(state, above, data, site))
 
 
 @inner
 def ascend(state: Pointer, below: Pointer, after: Pointer, data: Pointer, site: Site) -> None:
+    nodes = NODE * site.pitch
+    node_rise = rise(state + nodes, below + nodes, site)
+    ascend_from(load(state + nodes), node_rise, state, below, after, data, site)
+
+
+@inner
+def ascend_from(
+    node: Block, node_rise: Vector, state: Pointer, below: Pointer, after: Pointer, data: Pointer,
+    site: Site,
+) -> None:  # fmt: skip
     pitch = site.pitch
-    x, node = load(state + X * pitch), load(state + NODE * pitch)
-    dual, weight = load_vector(state + DUAL * pitch, site), load(data + WEIGHT * pitch)
-    node_rise = rise(state + NODE * pitch, below + NODE * pitch, site)
+    x, weight = load(state + X * pitch), load(data + WEIGHT * pitch)
+    dual = load_vector(state + DUAL * pitch, site)
     move_rise = minus(node_rise, rise(state + X * pitch, below + X * pitch, site))
     a = plus(dual, site.eta, node_rise)
     if site.isotropic:
@@ -188,7 +202,17 @@ def through_box(a: Block, weight: Block, d_projected: Block) -> Any:
 def ascend_back(
     state: Pointer, below: Pointer, d_state: Pointer, d_below: Pointer, data: Pointer, site: Site
 ) -> Any:
-    """The adjoint of the dual's update, but for its term in L(node − x).
+    forces = D_FORCE * site.pitch
+    force_rise = rise(d_state + forces, d_below + forces, site)
+    return ascend_back_from(force_rise, state, below, d_state, d_state, data, site)
+
+
+@inner
+def ascend_back_from(
+    force_rise: Vector, state: Pointer, below: Pointer, d_state: Pointer, d_after: Pointer,
+    data: Pointer, site: Site,
+) -> Any:  # fmt: skip
+    """The adjoint of the dual's update, but for its term in L(node − x). It writes to `d_after`.
 
     Returns its parts of the gradients of λ and η.
     """
@@ -196,7 +220,6 @@ def ascend_back(
     dual, weight = load_vector(state + DUAL * pitch, site), load(data + WEIGHT * pitch)
     node_rise = rise(state + NODE * pitch, below + NODE * pitch, site)
     a = plus(dual, site.eta, node_rise)
-    force_rise = rise(d_state + D_FORCE * pitch, d_below + D_FORCE * pitch, site)
     d_dual = minus(load_vector(d_state + D_DUAL * pitch, site), force_rise)
     d_change = scaled(site.relaxation, d_dual)
     if site.isotropic:
@@ -212,33 +235,55 @@ def ascend_back(
         if site.axes == 3:
             d_weight += from_middle
     accumulate(data + D_WEIGHT * pitch, d_weight)
-    store_vector(d_state + D_DUAL * pitch, plus(d_a, 1 - site.relaxation, d_dual), site)
-    store_vector(d_state + (D_DUAL + site.axes) * pitch, d_dual, site)
+    store_vector(d_after + D_DUAL * pitch, plus(d_a, 1 - site.relaxation, d_dual), site)
+    store_vector(d_after + (D_DUAL + site.axes) * pitch, d_dual, site)
     return dot(d_dual, minus(projected, dual), site), dot(d_a, node_rise, site)
+
+
+class Pulled(NamedTuple):
+    """What reaches a pixel from the gradients of the next x and the next dual."""
+
+    pull: Block  # L* of the dual's gradient after the update
+    through_a: Block
+    d_relaxed: Block  # of λ(node − x)
+    d_move: Block
+
+
+@inner
+def pulled_at(d_state: Pointer, d_above: Pointer, site: Site) -> Pulled:
+    pitch, relaxation, eta = site.pitch, site.relaxation, site.eta
+    before, after = D_DUAL * pitch, (D_DUAL + site.axes) * pitch
+    pull = fall(d_state + after, d_above + after, site)
+    # Before the update, the dual's gradient is a's, plus (1 − λ) times that after it.
+    through_a = eta * (fall(d_state + before, d_above + before, site) - (1 - relaxation) * pull)
+    d_relaxed = load(d_state + D_X * pitch) + eta * pull
+    return Pulled(pull, through_a, d_relaxed, relaxation * d_relaxed + through_a)
 
 
 @inner
 def descend_back(
     state: Pointer, d_state: Pointer, d_above: Pointer, data: Pointer, site: Site, every: int
 ) -> Any:
+    pulled = pulled_at(d_state, d_above, site)
+    store(d_state + D_FORCE * site.pitch, site.gamma * pulled.d_move)
+    return descend_back_from(pulled, state, d_state, d_state, data, site, every)
+
+
+@inner
+def descend_back_from(
+    pulled: Pulled, state: Pointer, d_state: Pointer, d_after: Pointer, data: Pointer, site: Site,
+    every: int,
+) -> Any:  # fmt: skip
     """The adjoint of the rest. Returns γ times γ's gradient, and its parts of λ's and η's.
 
     The data weight gets its gradient only if `every` input needs one.
     """
-    pitch, relaxation, eta = site.pitch, site.relaxation, site.eta
-    x, d_x = load(state + X * pitch), load(d_state + D_X * pitch)
+    pitch, x = site.pitch, load(state + X * site.pitch)
     move = load(state + NODE * pitch) - x
-    before, after = D_DUAL * pitch, (D_DUAL + site.axes) * pitch
-    # L* of the dual's gradient after the update. Before it, that is a's plus (1 − λ) times as much.
-    pull = fall(d_state + after, d_above + after, site)
-    through_a = eta * (fall(d_state + before, d_above + before, site) - (1 - relaxation) * pull)
-    d_relaxed = d_x + eta * pull  # of λ(node − x)
-    d_move = relaxation * d_relaxed + through_a
-    d_force = site.gamma * d_move  # with its sign reversed
+    d_force = site.gamma * pulled.d_move  # with its sign reversed
     d_image = load(data + DATA_WEIGHT * pitch) * d_force
-    store(d_state + D_X * pitch, d_x + through_a - d_image)
-    store(d_state + D_FORCE * pitch, d_force)
+    store(d_after + D_X * pitch, load(d_state + D_X * pitch) + pulled.through_a - d_image)
     accumulate(data + D_IMAGE * pitch, d_image)
     if every:
         accumulate(data + D_DATA_WEIGHT * pitch, d_force * (load(data + IMAGE * pitch) - x))
-    return d_move * move, d_relaxed * move, relaxation * pull * move
+    return pulled.d_move * move, pulled.d_relaxed * move, site.relaxation * pulled.pull * move

@@ -1,5 +1,6 @@
 """How functions are compiled, and where Numba keeps their machine code."""
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -11,7 +12,9 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 import numba
+from filelock import FileLock
 from numba.core import config
+from numba.core.compiler_lock import global_compiler_lock
 
 KERNELS = Path(__file__).parents[1]
 
@@ -33,9 +36,23 @@ def entry(function: Callable[..., Any]) -> Any:
     folder, settings = cache_folder(), vars(config)
     usual, settings["CACHE_DIR"] = settings["CACHE_DIR"], str(folder)
     try:  # Numba reads the setting now, and not at the first call
-        return numba.njit(nogil=True, error_model="numpy", cache=folder is not None)(function)
+        kernel: Any = numba.njit(nogil=True, error_model="numpy", cache=folder is not None)(
+            function
+        )
     finally:
         settings["CACHE_DIR"] = usual
+    if folder is not None:
+        lock = folder / f"{function.__module__}.{function.__name__}.lock"
+        kernel.compile = functools.partial(_one_at_a_time, lock, kernel.compile)
+    return kernel
+
+
+def _one_at_a_time(lock: Path, compile_for: Callable[[Any], Any], signature: Any) -> Any:
+    """Numba's cache has no lock, so two processes could file unlike code under one number."""
+    with global_compiler_lock, contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, NotImplementedError):  # a file system with no locks
+            stack.enter_context(FileLock(lock))
+        return compile_for(signature)
 
 
 @functools.cache

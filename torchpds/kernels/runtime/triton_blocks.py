@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import torch
 import triton
 import triton.language as tl
+from triton.compiler import CompiledKernel
 
 from .compiling import with_names
 
@@ -142,3 +143,35 @@ def launch(kernel: Any, grid: tuple[int, ...], first: Any, *arguments: Any, **op
     """Run a kernel on the device of its first argument."""
     with torch.cuda.device(first.device) if first.is_cuda else contextlib.nullcontext():
         kernel[grid](first, *arguments, **options)
+
+
+class Repeated:
+    """Launches that differ only in their first arguments, which must not be specialised.
+
+    Triton's search for the compiled kernel costs more than a launch, so only the first makes it.
+    The `others` start with a tensor, whose device is current inside a `with` block.
+    """
+
+    def __init__(self, kernel: Any, programs: int, others: tuple[Any, ...], **options: Any) -> None:
+        self.kernel, self.grid, self.others, self.options = (
+            kernel,
+            (programs, 1, 1),
+            others,
+            options,
+        )
+        self.device = torch.cuda.device(others[0].device if others[0].is_cuda else -1)
+        self.compiled: Any = None
+
+    def __enter__(self) -> "Repeated":
+        self.device.__enter__()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self.device.__exit__(*error)
+
+    def __call__(self, *numbers: int) -> None:
+        if self.compiled is not None:
+            return self.compiled(*numbers, *self.others)
+        found = self.kernel[self.grid](*numbers, *self.others, **self.options)
+        if isinstance(found, CompiledKernel):  # which the interpreter has not
+            self.compiled = found[self.grid]

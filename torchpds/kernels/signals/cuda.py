@@ -4,6 +4,7 @@ One agent's signal stays in registers if it fits (`cuda_one_agent`). Any other s
 program's own scratch memory, by the same source as on the CPU.
 """
 
+import inspect
 from typing import Any
 
 import torch
@@ -19,6 +20,9 @@ from .layout import Inputs, Outputs, Plan
 # The longest signal that stays in registers.
 RESIDENT_BYTES = 8192
 MARGIN = tl.constexpr(layout.MARGIN)
+CAN_KEEP_IN_LOOP = tl.constexpr(
+    "disable_licm" in inspect.signature(tl.range).parameters
+)  # from 3.5
 
 _iteration = for_triton(any_graph)
 _streaming = for_triton(
@@ -27,6 +31,28 @@ _streaming = for_triton(
 describe_graph = _streaming.describe_graph
 stream_forward, stream_backward = _streaming.forward, _streaming.backward
 resident_forward, resident_backward = cuda_one_agent.forward, cuda_one_agent.backward
+
+
+@triton.jit
+def one_signal(
+    memory: tl.tensor,
+    given: Inputs,
+    out: Outputs,
+    plan: Plan,
+    scale: tl.tensor,
+    sample: tl.tensor,
+    BLOCK: tl.constexpr,
+    BACKWARD: tl.constexpr,
+) -> None:
+    if BLOCK == 0:
+        if BACKWARD:
+            stream_backward(memory, given, out, plan, sample)
+        else:
+            stream_forward(memory, given, out, plan, sample)
+    elif BACKWARD:
+        resident_backward(memory, given, out, plan, scale, sample, tl.arange(0, BLOCK))
+    else:
+        resident_forward(given, out, plan, scale, sample, tl.arange(0, BLOCK))
 
 
 # The plan comes field by field, as Triton would compile again whenever a tuple's numbers changed.
@@ -76,18 +102,13 @@ def kernel(
     scale = (2 / link).to(scratch.dtype.element_ty)  # 1/δ, for one agent
     if BLOCK == 0:
         describe_graph(memory, plan, link)
-    # Addresses that were hoisted out of this loop would not fit in the registers.
-    for row in tl.range(tl.program_id(0), batch, tl.num_programs(0), disable_licm=True):
-        sample = program * 0 + row  # in 64 bits
-        if BLOCK == 0:
-            if BACKWARD:
-                stream_backward(memory, given, out, plan, sample)
-            else:
-                stream_forward(memory, given, out, plan, sample)
-        elif BACKWARD:
-            resident_backward(memory, given, out, plan, scale, sample, tl.arange(0, BLOCK))
-        else:
-            resident_forward(given, out, plan, scale, sample, tl.arange(0, BLOCK))
+    first, stride = tl.program_id(0), tl.num_programs(0)
+    if CAN_KEEP_IN_LOOP:  # addresses that were hoisted out of it would not fit in the registers
+        for row in tl.range(first, batch, stride, disable_licm=True):
+            one_signal(memory, given, out, plan, scale, program * 0 + row, BLOCK, BACKWARD)
+    else:
+        for row in tl.range(first, batch, stride):
+            one_signal(memory, given, out, plan, scale, program * 0 + row, BLOCK, BACKWARD)
 
 
 def configure(points: int, agents: int, itemsize: int) -> tuple[int, dict[str, Any]]:
