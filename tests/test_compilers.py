@@ -26,6 +26,7 @@ NO_ONNX = {
     "exact",
     "exact, agents",
     "lines",
+    "reconstructor",
     "linear.Fourier",
     "fields.Gradient",
 }

@@ -86,7 +86,7 @@ def test_inference_mode_leaves_it_trainable(module, b):
 
 
 def test_integers_are_refused_by_name(module, b):
-    with pytest.raises(TypeError, match=r"^(b|image|v|x|x0|target|weight) must be real"):
+    with pytest.raises(TypeError, match=r"^(b|image|v|x|y|x0|target|weight) must be real"):
         module(b.long())
 
 
@@ -167,7 +167,9 @@ def test_it_is_built_on_the_meta_device_and_then_reset(name, b):
         )
     late.to_empty(device="cpu")
     early = LAYERS[name]()
-    for model in (late, early)[: 1 + (name == "filters")]:  # whose start is random
+    for model in (late, early)[
+        : 1 + (name in ("filters", "reconstructor"))
+    ]:  # whose start is random
         torch.manual_seed(0)
         for part in model.modules():
             getattr(part, "reset_parameters", lambda: None)()

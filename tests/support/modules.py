@@ -34,6 +34,11 @@ class Filters(pds.FilterDenoiser):
         return super().forward(b[:, None])[:, 0]
 
 
+class Reconstructing(pds.Reconstructor):
+    def forward(self, b):
+        return super().forward(b[:, None], noise=0.5)[:, 0]
+
+
 class Changing(Unrolled):
     """A problem for each iteration, which follows the iterate, and a loss on every iterate."""
 
@@ -60,6 +65,7 @@ LAYERS = {
     "images, torch": lambda: Images(iterations=3, per_iteration=True, backend="torch"),
     "lines": lambda: Images(0.3, 2, False, resolvent="exact"),
     "filters": lambda: Filters(1.0, 2),
+    "reconstructor": lambda: Reconstructing(1),
     "unrolled": Unrolled,
     "changing": lambda: Changing(per_iteration=True),
     "changing, checkpoint": lambda: Changing(gradient="checkpoint"),

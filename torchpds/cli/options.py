@@ -3,6 +3,7 @@
 import os
 from typing import Annotated, Literal
 
+import torch
 import typer
 
 

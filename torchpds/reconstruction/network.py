@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import schemes, storage
-from .._support.checks import Scalar, count, floating, nonnegative
+from .._support.checks import Scalar, count, floating, nonnegative, refuse_onnx
 from .._support.tensors import broadcastable, keeping_dtype, per_sample, tensor
 from ..core.problem import Problem, SettledProblem
 from ..core.schedule import Fractions
@@ -66,7 +66,7 @@ class Reconstructor(Denoiser):
     def forward(
         self,
         y: Tensor,
-        operator: Operator | None = None,
+        operator: Operator | Scalar | None = None,
         noise: Scalar | None = None,
         iterations: int | None = None,
     ) -> Tensor:
@@ -74,12 +74,16 @@ class Reconstructor(Denoiser):
 
         Args:
             operator: A, from `torchpds.linear`, or a deepinv physics. By default it denoises.
+                A number or a tensor in this place is the noise, as deepinv gives it to a denoiser.
             noise: the standard deviation, in y's units: a number, one for each sample, or a tensor
                 that broadcasts to y. By default it is that of a physics' noise model, or is
                 estimated if y is an image, blurred or not.
             iterations: how many to run instead of K.
         """
         floating(y, "y", allow_complex=True)
+        refuse_onnx("Reconstructor", "ONNX has no complex numbers for its Fourier transforms")
+        if noise is None and isinstance(operator, float | int | Tensor) and _is_noise(operator):
+            operator, noise = None, operator
         return keeping_dtype(self._reconstruct, y, "y", operator, noise, iterations)
 
     def denoise(self, y: Tensor, noise: Scalar | None = None) -> Tensor:
@@ -133,6 +137,11 @@ def restored(planes: Tensor, data: Measurements, start: Start) -> Tensor:
     """An iterate, as images in the user's units."""
     x = data.from_planes(planes * start.unit)
     return x * per_sample(data.scale, x)
+
+
+def _is_noise(value: Scalar) -> bool:
+    """One number, or one for each sample. Any other tensor may be meant as a mask or a kernel."""
+    return not isinstance(value, Tensor) or all(size == 1 for size in value.shape[1:])
 
 
 def _shaped(noise: Scalar, y: Tensor) -> Tensor:

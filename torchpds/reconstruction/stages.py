@@ -1,5 +1,6 @@
 """The learned part of the network: each stage's filters, and the gate that weights them."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch.nn import functional
 from .._support.checks import Scalar
 from .._support.holder import fill
 from .._support.tensors import matched
+from .._support.weights import zero_from
 from ..denoisers.local import FILTERS, LocalL1, cosine_filters, local_energy
 from ..linear import Convolution, Linear
 from ..linear.base import Filters
@@ -59,7 +61,7 @@ class _Layer(nn.Conv2d):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        nn.init.normal_(self.weight, std=self.gain / self.weight[0].numel() ** 0.5)
+        nn.init.normal_(self.weight, std=self.gain / math.prod(self.weight.shape[1:]) ** 0.5)
         assert self.bias is not None
         self.bias.zero_()
 
@@ -93,7 +95,10 @@ class Shared(nn.Module):
         kinds = torch.stack([place == 0, place > 0], 1).to(features) * colour
         summary = self.features(torch.cat([features, kinds], 1)[..., None, None]).relu()
         context = self.first(level) + self.summary(summary)
-        return Memory(context, context, self.offsets(summary) - 3)
+        offsets = self.offsets(summary) - 3
+        if not colour and torch.is_grad_enabled():
+            offsets = offsets + sum(matched(zero_from(p), level) for p in self.mix.parameters())
+        return Memory(context, context, offsets)
 
     def widen(self, hidden: Tensor) -> Tensor:
         """What the surroundings say, from a quarter of the resolution."""

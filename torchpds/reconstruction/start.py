@@ -12,7 +12,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.checks import exporting_to_onnx
 from .._support.tensors import per_sample, squared
 from ..denoisers.local import FILTERS, cosine_filters, local_energy
 from ..linear.base import is_uniform
@@ -113,7 +112,7 @@ class _System:
 
 def _powers(data: Measurements) -> Tensor | None:
     """The data term's Hessian by frequency, if it is one circular convolution of all planes."""
-    response = None if exporting_to_onnx() else data.operator.frequency_response(data.like)
+    response = data.operator.frequency_response(data.like)
     if response is None or not response.real or response.axes > 2:
         return None
     gains = response.gains[(None,) * (data.like.ndim - response.gains.ndim)]

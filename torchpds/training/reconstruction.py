@@ -7,7 +7,6 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from .._support.weights import zero_from
 from ..core.schedule import Fractions
 from ..layer import unroll
 from ..linear import Linear
@@ -95,8 +94,6 @@ class Reconstruction(Task):
         total = loss(progress.last.nodes[-1])
         if looks_ahead:
             total = torch.lerp(total, loss(later_output(progress, LIMIT_STEPS)), LIMIT_WEIGHT)
-        if (share.step or 1) > 1:  # grey steps leave the colours' layers unused
-            total = total + sum(map(zero_from, self.parameters()))
         return total / (share.step or 1)
 
     def _scene(self, colour: bool, random: Generator) -> Tensor:

@@ -24,7 +24,7 @@ class Soap(torch.optim.Optimizer):
     def step(self, closure: None = None) -> None:  # type: ignore[override]
         for group in self.param_groups:
             for parameter in group["params"]:
-                if parameter.grad is not None:
+                if parameter.grad is not None and parameter.grad.any():  # or else it was not used
                     gradient = parameter.grad.reshape(len(parameter), -1)
                     move = _direction(self.state[parameter], gradient).reshape(parameter.shape)
                     parameter.sub_(move, alpha=group["lr"] * group["boost"])
