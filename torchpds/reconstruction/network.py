@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from .. import schemes, storage
 from .._support.checks import Scalar, count, floating, nonnegative, refuse_onnx
-from .._support.tensors import broadcastable, keeping_dtype, per_sample, tensor
+from .._support.tensors import broadcastable, keeping_dtype, matched, per_sample, tensor
+from .._support.weights import zero_from
 from ..core.problem import Problem, SettledProblem
 from ..core.schedule import Fractions
 from ..denoisers.base import Denoiser
@@ -18,10 +19,11 @@ from ..linear import Identity, physics
 from ..linear.base import Operator
 from .measurements import DataResolvent, Measurements
 from .noise import noise_in
-from .stages import Memory, Shared, Stage
+from .stages import Limit, Memory, Shared, Stage
 from .start import Start, first_estimate
 
 STAGE = 2  # iterations
+LIMIT_STEPS = Fractions(alpha=0.02, gamma=0.05, relaxation=0.97, eta=0.98)
 WEIGHTS = "reconstructor.pt"
 
 
@@ -30,7 +32,7 @@ class Reconstructor(Denoiser):
 
     Each stage weights the responses of 24 filters by what the latest iterate looks like, and runs
     two iterations of `UnrolledPDS` on ½‖A x − y‖²/noise² + Σ weight·|filters ⋆ x|. Further
-    iterations converge to the minimiser of the last stage's problem.
+    iterations converge to the minimiser of one more such problem, which is trained for that.
 
     Args:
         stages: how many there are. K is one more than twice that.
@@ -42,8 +44,10 @@ class Reconstructor(Denoiser):
         # A penalty first shows in the next iteration's output, so the last stage has one more.
         iterations = STAGE * count(stages, "stages") + 1
         super().__init__(iterations)
-        self.layer = UnrolledPDS(schemes.single(), iterations, per_iteration=True)
+        self.layer = UnrolledPDS(schemes.single(), iterations + 1, per_iteration=True)
+        self.layer.iterations = iterations  # the row of steps after those is for running on
         self.shared, self.stages = Shared(), nn.ModuleList(Stage() for _ in range(stages))
+        self.limit = Limit()
         self.layer.start_from(self.starting_fractions(iterations))
 
     @classmethod
@@ -57,7 +61,7 @@ class Reconstructor(Denoiser):
         return model
 
     def starting_fractions(self, iterations: int) -> list[Fractions]:
-        return [Fractions(alpha=0.02, gamma=0.2, relaxation=0.97, eta=0.98)]
+        return [LIMIT_STEPS._replace(gamma=0.25)] * iterations + [LIMIT_STEPS]
 
     def configuration(self) -> dict[str, object]:
         """The arguments that rebuild this module."""
@@ -109,7 +113,10 @@ class Reconstructor(Denoiser):
             y, noise = mirrored(y), mirrored(noise.expand_as(y)) if varies else noise
         data = Measurements(y, A, noise)
         start = first_estimate(data)
-        x = restored(self.layer(problems(self, data, start), start.planes, iterations), data, start)
+        planes = self.layer(problems(self, data, start), start.planes, iterations)
+        if torch.is_grad_enabled():  # K iterations leave the limit unused
+            planes = planes + sum(matched(zero_from(p), planes) for p in self.limit.parameters())
+        x = restored(planes, data, start)
         return x if operator is not None else x[..., BORDER:-BORDER, BORDER:-BORDER]
 
 
@@ -128,6 +135,8 @@ def problems(
                 x, model.shared, memory, data.colour
             )
             latest = SettledProblem([resolvent], [(penalty, filters)])
+        elif t == model.layer.depth - 1 and isinstance(memory, Memory):
+            latest = SettledProblem([resolvent], [model.limit(x, memory)])
         return latest
 
     return problem

@@ -16,7 +16,7 @@ from ..linear import Convolution, Linear
 from ..linear.base import Filters
 
 WIDTH = 32  # of the hidden layers
-SUMMARY = 56  # the width of the layer that reads the features
+SUMMARY = 32  # the width of the layer that reads the features
 FEATURES = FILTERS + 2
 QUIET = 0.003  # an energy, in units of the first estimate's error, below which all look alike
 
@@ -108,26 +108,41 @@ class Shared(nn.Module):
         return wide[..., : hidden.shape[-2], : hidden.shape[-1]]
 
 
-class Stage(nn.Module):
+class _Penalty(nn.Module):
     """From the latest iterate to a penalty Σ weight·|L x|, where L has filters of mean zero."""
 
     def __init__(self) -> None:
         super().__init__()
         self.mixture = nn.Parameter(torch.empty(FILTERS, FILTERS))
-        self.read = _Layer(FILTERS + WIDTH, WIDTH, gain=0.7)
-        self.refine, self.write = _Layer(WIDTH, WIDTH, 3, 0.5), _Layer(WIDTH, FILTERS, gain=0.05)
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
         fill(self, "mixture", torch.eye(FILTERS, device="cpu"))
 
+    def look_at(self, x: Tensor) -> tuple[PlaneFilters, Tensor]:
+        """The filters, and the logarithm of the local size of their responses."""
+        filters = PlaneFilters(cosine_filters(x, self.mixture))
+        energy = local_energy(filters, x).contiguous(memory_format=torch.channels_last)
+        return filters, 0.5 * (energy + QUIET).log()
+
+
+def _weighted(correction: Tensor, level: Tensor, memory: Memory, x: Tensor) -> LocalL1:
+    """With no correction, a weight falls as one over the responses' size."""
+    weight = (correction - level + memory.offsets).sigmoid()
+    return LocalL1(weight.contiguous().unflatten(0, x.shape[:2]))
+
+
+class Stage(_Penalty):
+    def __init__(self) -> None:
+        super().__init__()
+        self.read = _Layer(FILTERS + WIDTH, WIDTH, gain=0.7)
+        self.refine, self.write = _Layer(WIDTH, WIDTH, 3, 0.5), _Layer(WIDTH, FILTERS, gain=0.05)
+
     def forward(
         self, x: Tensor, shared: Shared, memory: Memory | Tensor, colour: bool
     ) -> tuple[LocalL1, PlaneFilters, Memory]:
         """The first stage takes the start's features in place of a memory."""
-        filters = PlaneFilters(cosine_filters(x, self.mixture))
-        energy = local_energy(filters, x).contiguous(memory_format=torch.channels_last)
-        level = 0.5 * (energy + QUIET).log()
+        filters, level = self.look_at(x)
         if isinstance(memory, Tensor):
             memory = shared.begin(level, memory, colour)
         hidden = self.read(torch.cat([level, memory.hidden], 1)) + memory.context
@@ -136,6 +151,19 @@ class Stage(nn.Module):
             hidden = (planes + shared.mix(planes[:, 0].relu())[:, None]).flatten(0, 1)
         hidden = hidden.relu_()
         hidden = hidden + self.refine(hidden + shared.widen(hidden)).relu_()
-        weight = (self.write(hidden) - level + memory.offsets).sigmoid()  # at first, 1/√energy
-        penalty = LocalL1(weight.contiguous().unflatten(0, x.shape[:2]))
+        penalty = _weighted(self.write(hidden), level, memory, x)
         return penalty, filters, memory._replace(hidden=hidden)
+
+
+class Limit(_Penalty):
+    """The penalty past K. A stage's suits two steps, and this one is trained for its minimiser."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.write = _Layer(FILTERS + WIDTH, FILTERS, gain=0.05)
+
+    def forward(self, x: Tensor, memory: Memory) -> tuple[LocalL1, PlaneFilters]:
+        filters, level = self.look_at(x)
+        return _weighted(
+            self.write(torch.cat([level, memory.hidden], 1)), level, memory, x
+        ), filters

@@ -24,6 +24,7 @@ BATCH, PATCH = 8, 40
 RIM = 2  # pixels round a patch that the loss leaves out, as filters there reach past its edge
 HELD_OUT, HELD_OUT_SIZE = 10, 180  # the most pictures that give the score, and their crop
 LIMIT_STEPS = Fractions(alpha=0.02, gamma=0.15, relaxation=0.97, eta=0.98)
+LATER = 24  # iterations past K, at which the loss looks too
 LUMA = (0.299, 0.587, 0.114)
 
 
@@ -153,7 +154,7 @@ class Filters(Images):
         b = self.model.encode(noisy)
         progress, _ = unroll(b, self.model.layer, self.model.problems(b), None)
         outputs = [(1 - self.limit, progress.last.nodes[-1])]
-        outputs += [(self.limit, later_output(progress, LIMIT_STEPS))] if self.limit else []
+        outputs += [(self.limit, later_output(progress, LIMIT_STEPS, LATER))] if self.limit else []
         return [(share, x * self.model.noise + 0.5) for share, x in outputs]
 
     @torch.no_grad()

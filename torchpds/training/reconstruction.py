@@ -1,5 +1,7 @@
 """Trains the reconstructor on a folder of clean pictures."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -7,11 +9,12 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from ..core.schedule import Fractions
+from .._support.tensors import per_sample
+from .._support.weights import zero_from
 from ..layer import unroll
 from ..linear import Linear
 from ..reconstruction.measurements import Measurements
-from ..reconstruction.network import Reconstructor, problems, restored
+from ..reconstruction.network import LIMIT_STEPS, Reconstructor, problems, restored
 from ..reconstruction.start import first_estimate
 from .degradations import MIX, Degradation, log_uniform
 from .images import crop, held_out, psnr, turned
@@ -25,8 +28,8 @@ if TYPE_CHECKING:
 PLANES = 6  # in a batch: six grey patches, or two in colour
 PATCH, SURROUNDINGS, SCORED = 48, 192, 128  # pixels across
 RIM, RIM_WEIGHT = 2, 0.15  # of a patch, whose filters wrap round
-LIMIT_CHANCE, LIMIT_WEIGHT = 0.5, 0.4  # how often the loss looks past K, and how much that counts
-LIMIT_STEPS = Fractions(alpha=0.02, gamma=0.25, relaxation=0.97, eta=0.98)
+LIMIT_EVERY = 8  # in the second half of a run, one step in this many trains the limit alone
+LATER = (30, 400)  # the range of iterations past K at which its loss looks
 
 
 class Case(NamedTuple):
@@ -49,7 +52,7 @@ class Reconstruction(Task):
     """Each step draws one kind of degradation. Some pictures are held out to score by."""
 
     metric, score_tag = "PSNR in dB", "psnr/held_out"
-    steps, learning_rate, checkpoint_every = 17_000, 0.006, 500
+    steps, learning_rate, checkpoint_every = 9000, 0.0045, 750
 
     def __init__(self, model: Reconstructor, pictures: list[Tensor], seed: int) -> None:
         super().__init__()
@@ -57,53 +60,57 @@ class Reconstruction(Task):
         self.pictures, self.held_out = held_out(pictures)
 
     def optimiser(self) -> torch.optim.Optimizer:
-        steps, banks = [self.model.layer.raw], [stage.mixture for stage in self.model.stages]
-        rest = [p for p in self.parameters() if all(p is not other for other in steps + banks)]
+        model = self.model
         groups: list[dict[str, object]] = [
-            {"params": rest},
-            {"params": steps, "boost": 5.0},
-            {"params": banks, "boost": 1.5},
+            {"params": [*model.shared.parameters(), *model.stages.parameters()]},
+            {"params": list(model.layer.parameters()), "boost": 3.0},
+            {"params": list(model.limit.parameters()), "boost": 10.0},
         ]
         return Soap(groups, self.learning_rate)
 
     def forward(self, step: int, share: slice) -> Tensor:
         random = np.random.default_rng((self.seed, 1, step))
         kind = list(MIX.values())[random.choice(len(MIX), p=[each.share for each in MIX.values()])]
-        looks_ahead, size = random.random() < LIMIT_CHANCE, PLANES // (3 if kind.colour else 1)
+        for_limit = step % LIMIT_EVERY == 0 and 2 * step >= self.steps
         # Every process takes a whole batch of its own.
         random = np.random.default_rng((self.seed, 1, step, share.start or 0))
-        scenes = torch.stack([self._scene(kind.colour, random) for _ in range(size)])
+        count = PLANES // (3 if kind.colour else 1)
+        scenes = torch.stack([self._scene(kind.colour, random) for _ in range(count)])
         clean = torch.stack([crop(scene, PATCH, random) for scene in scenes]).to(self.device)
         case = degraded(clean, kind, random)
         data = Measurements(case.y, case.operator, case.noise)
         start = first_estimate(data, _roughness(scenes.to(self.device), data, random))
-        progress, _ = unroll(
-            start.planes, self.model.layer, problems(self.model, data, start), None
+
+        layer, given = self.model.layer, problems(self.model, data, start)
+        if for_limit:
+            with _frozen(layer, self.model.shared, self.model.stages):
+                progress, _ = unroll(start.planes, layer, given, layer.depth)
+                planes = later_output(progress, LIMIT_STEPS, int(log_uniform(random, *LATER)[0]))
+        else:
+            planes = layer(given, start.planes)
+        errors = (restored(planes, data, start) - clean) / (
+            start.unit * per_sample(data.scale, clean)
         )
-
-        weights = torch.nn.functional.pad(
-            clean.new_ones([PATCH - 2 * RIM] * 2), [RIM] * 4, value=RIM_WEIGHT
+        inner = clean.new_ones([PATCH - 2 * RIM] * 2)
+        squares = errors.square() * torch.nn.functional.pad(inner, [RIM] * 4, value=RIM_WEIGHT)
+        # Like mean PSNR, the logarithm keeps hard samples from outweighing the others.
+        loss, processes = (squares.mean((1, 2, 3)) + 0.4).log().mean(), share.step or 1
+        return (
+            loss if processes == 1 else (loss + sum(map(zero_from, self.parameters()))) / processes
         )
-        unit = start.unit * data.scale.reshape(-1, 1, 1, 1)
-
-        def loss(planes: Tensor) -> Tensor:
-            """Like mean PSNR, the logarithm keeps hard samples from outweighing the others."""
-            errors = (restored(planes, data, start) - clean) / unit
-            return ((weights * errors.square()).mean((1, 2, 3)) + 0.2).log().mean()
-
-        total = loss(progress.last.nodes[-1])
-        if looks_ahead:
-            total = torch.lerp(total, loss(later_output(progress, LIMIT_STEPS)), LIMIT_WEIGHT)
-        return total / (share.step or 1)
 
     def _scene(self, colour: bool, random: Generator) -> Tensor:
-        """A part of a picture. Some are enlarged, as many instruments give smooth images."""
-        zoom = random.uniform(1.2, 2) if random.random() < 0.12 else 1
+        """A part of a picture. Some are shrunk, for texture, and some enlarged, for smoothness."""
+        zoom = random.choice(
+            [1, random.uniform(0.55, 0.9), random.uniform(1.2, 2)], p=[0.8, 0.12, 0.08]
+        )
         picture = self.pictures[random.integers(len(self.pictures))]
-        scene = turned(crop(picture, int(SURROUNDINGS / zoom), random), random)
-        if scene.shape[1:] != (SURROUNDINGS, SURROUNDINGS):
+        side = min(int(SURROUNDINGS / zoom), *picture.shape[1:])
+        scene = turned(crop(picture, side, random), random)
+        if side != SURROUNDINGS:
+            size = SURROUNDINGS, SURROUNDINGS
             scene = torch.nn.functional.interpolate(
-                scene[None], (SURROUNDINGS,) * 2, mode="bicubic"
+                scene[None], size, mode="bicubic", antialias=True
             )[0]
         if colour:
             return scene.expand(3, -1, -1)
@@ -151,6 +158,17 @@ class Reconstruction(Task):
             x = self.model(case.y, case.operator, case.noise)
             shown = torch.stack([case.operator.adjoint(case.y)[0], x[0], case.clean[0]])
             writer.add_images(f"{name}: adjoint, output, clean", shown.clamp(0, 1), step)
+
+
+@contextlib.contextmanager
+def _frozen(*modules: torch.nn.Module) -> Iterator[None]:
+    for module in modules:
+        module.requires_grad_(False)
+    try:
+        yield
+    finally:
+        for module in modules:
+            module.requires_grad_(True)
 
 
 def _roughness(scenes: Tensor, data: Measurements, random: Generator) -> Tensor:
