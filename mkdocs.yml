@@ -2,6 +2,8 @@ site_name: torchpds
 theme: readthedocs
 nav:
   - index.md
+  - reconstructor.md
+  - pictures.md
   - layers.md
   - networks.md
   - imaging.md

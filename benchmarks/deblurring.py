@@ -1,4 +1,4 @@
-"""Total variation deblurring at 256², beside deepinv's tuned primal-dual solver. It prints a table.
+"""Total variation deblurring at 256², beside deepinv's tuned primal-dual solver.
 
 Both solve ½‖k ∗ x − y‖² + WEIGHT·Σ‖∇x‖ from y, with the data term's resolvent by FFT. deepinv gets
 the best of a range of steps, and computes no objective on the way.
@@ -10,14 +10,14 @@ from collections.abc import Callable
 import deepinv
 import skimage
 import torch
-from measure import against, error, inference, race, training
+from measure import Rows, against, error, inference, race, training
 from torch import Tensor
 
 import torchpds as pds
 from torchpds import fields, linear, prox
 
 WEIGHT, NOISE, TOLERANCE, DEPTH, MOST = 0.002, 0.01, 1e-3, 20, 600
-STEPS = [2.0**k for k in range(7)]
+STEPS = [16.0, 32.0, 8.0, 64.0, 4.0, 2.0, 1.0]  # the likeliest first, which shortens the search
 Model = Callable[[Tensor], Tensor]
 
 
@@ -36,19 +36,19 @@ class Ours(torch.nn.Module):
 
 
 def peer(kernel: Tensor, shape: torch.Size, step: float, learn: bool, iterations: int) -> Model:
-    gradient = linear.Gradient()  # which is faster than deepinv's own
+    variation = deepinv.models.TVDenoiser
     rows = iterations if learn else 1
     model = deepinv.optim.PDCP(
-        K=gradient.multiply,
-        K_adjoint=gradient.transpose,
+        K=variation.nabla,
+        K_adjoint=variation.nabla_adjoint,
         data_fidelity=deepinv.optim.L2(),
-        prior=deepinv.optim.L12Prior(l2_axis=-3),
+        prior=deepinv.optim.L12Prior(l2_axis=-1),
         lambda_reg=WEIGHT,
         stepsize=[step] * rows,
         stepsize_dual=[0.1249 / step] * rows,
         max_iter=iterations,
         g_first=True,
-        custom_init=lambda y, physics: {"est": (y, y, 0 * gradient(y))},
+        custom_init=lambda y, physics: {"est": (y, y, 0 * variation.nabla(y))},
         unfold=learn,
         trainable_params=["lambda", "stepsize", "stepsize_dual"] if learn else None,
     )
@@ -69,13 +69,18 @@ def iterations_needed(build: Callable[[int], Model], y: Tensor, exact: Tensor, m
     return enough
 
 
-def main() -> None:
+def blurred() -> tuple[Tensor, Tensor]:
+    """The kernel, and the measurement."""
     torch.manual_seed(0)
     clean = torch.nn.functional.avg_pool2d(torch.tensor(skimage.data.camera())[None, None] / 255, 2)
     profile = (-0.5 * (torch.arange(-6.0, 7) / 1.6) ** 2).exp()
     kernel = torch.outer(profile, profile) / profile.sum() ** 2
-    y = linear.Blur(kernel)(clean) + NOISE * torch.randn_like(clean)
-    exact = inference(Ours(kernel, 5000), y.double())()
+    return kernel, linear.Blur(kernel)(clean) + NOISE * torch.randn_like(clean)
+
+
+def solvers() -> Rows:
+    kernel, y = blurred()
+    exact = inference(Ours(kernel, 3000), y.double())()
 
     own, other, step = iterations_needed(lambda n: Ours(kernel, n), y, exact, MOST), MOST, STEPS[0]
     for trial in STEPS:
@@ -92,11 +97,17 @@ def main() -> None:
             peer(kernel, y.shape, step, True, DEPTH),
         ),
     }
-    print("| work | ours | beside it | ratio |\n|---|---|---|---|")
     for job, (what, (ours, theirs)) in zip((inference, training), models.items()):
         times = race({"ours": job(ours, y), "deepinv": job(theirs, y)})
-        print("|", " | ".join(against(what, times["ours"], "deepinv", times["deepinv"])), "|")
+        yield against(what, times["ours"], "deepinv", times["deepinv"])
 
 
-if __name__ == "__main__":
-    main()
+def networks() -> Rows:
+    """Plug-and-play, as in DPIR, runs DRUNet eight times. Its weights do not change its speed."""
+    (kernel, y), ours = blurred(), pds.Reconstructor.pretrained()
+    blur, drunet = linear.Blur(kernel), deepinv.models.DRUNet(1, 1, pretrained=None).eval()
+    jobs = {"ours": lambda y: ours(y, blur, NOISE), "one pass": lambda y: drunet(y, NOISE)}
+    times = race({name: inference(job, y) for name, job in jobs.items()}, 5)
+    yield against(
+        "`Reconstructor`, forward", times["ours"], "DRUNet, 8 passes", 8 * times["one pass"]
+    )

@@ -1,9 +1,5 @@
-"""Networks of filters and a pointwise prox, beside plain PyTorch and deepinv. It prints a table.
+"""Networks of filters and a pointwise prox, beside plain PyTorch and an earlier release."""
 
-`--release FOLDER` names a checkout of 0.2.0, whose `FilterDenoiser` is then timed too.
-"""
-
-import argparse
 import functools
 import importlib
 import sys
@@ -127,17 +123,3 @@ def share_of_peak() -> Rows:
     own = 10 * given[2].numel() * SIZE**2 / times["ours"] / 1e9
     peak = 10 * WIDTH * count / times["peak"] / 1e9
     yield "multiply-adds a nanosecond", f"{own:.0f}", f"the peak: {peak:.0f}", f"{own / peak:.0%}"
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--release", type=Path)
-    release = parser.parse_args().release
-    print("| work | ours | beside it | ratio |\n|---|---|---|---|")
-    for rows in (networks(), denoisers(release) if release else (), share_of_peak()):
-        for row in rows:
-            print("|", " | ".join(row), "|", flush=True)
-
-
-if __name__ == "__main__":
-    main()

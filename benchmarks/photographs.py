@@ -24,10 +24,11 @@ class OneProblem(pds.FilterDenoiser):
 
 
 @torch.no_grad()
-def score(model: Any, pictures: list[Tensor], noise: float) -> float:
+def score(model: Any, pictures: list[Tensor], noise: float, iterations: int | None = None) -> float:
     torch.manual_seed(0)
-    cleans = [picture.float()[None, None] for picture in pictures]
-    scores = [images.psnr(model(x + noise * torch.randn_like(x)), x) for x in cleans]
+    cleans = [picture.float()[None] for picture in pictures]
+    noisy = [x + noise * torch.randn_like(x) for x in cleans]
+    scores = [images.psnr(model(y, iterations=iterations), x) for y, x in zip(noisy, cleans)]
     return torch.cat(scores).mean().item()
 
 
@@ -37,6 +38,7 @@ def main() -> None:
     parser.add_argument("models", nargs="*")
     parser.add_argument("--one-problem", metavar="TRAIN")
     parser.add_argument("--noise", type=float, default=25, help="out of 255")
+    parser.add_argument("--iterations", type=int, help="to run instead of K")
     options = parser.parse_args()
     keep_freed_memory()
     noise, models = options.noise / 255, {path: pds.load(path) for path in options.models}
@@ -46,7 +48,7 @@ def main() -> None:
         loop.fit(images.Filters(model, images.read_folder(options.one_problem), noise, 0), None, {})
     pictures = images.read_folder(options.test)
     for name, denoiser in models.items():
-        print(f"{name}: {score(denoiser, pictures, noise):.2f} dB")
+        print(f"{name}: {score(denoiser, pictures, noise, options.iterations):.2f} dB")
 
 
 if __name__ == "__main__":

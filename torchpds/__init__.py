@@ -15,7 +15,7 @@ from .solving.solution import Solution
 from .solving.solver import solve
 from .storage import load, save
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ConvergenceWarning", "FilterDenoiser", "FusedLassoDenoiser", "Problem", "Reconstructor",
     "Scheme", "Solution", "State", "Steps", "TotalVariationDenoiser", "UnrolledPDS", "fields",

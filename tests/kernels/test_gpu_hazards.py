@@ -62,12 +62,13 @@ def test_tf32_reaches_no_operator_and_no_gradient_of_its_input(build):
 
 
 class Operations(TorchDispatchMode):
-    def __init__(self):
+    def __init__(self, meta_only=False):
         super().__init__()
-        self.names = set()
+        self.names, self.meta_only = set(), meta_only
 
     def __torch_dispatch__(self, function, types, arguments=(), named=None):
-        self.names.add(function.overloadpacket.__name__)
+        if not self.meta_only or any(getattr(each, "is_meta", False) for each in arguments):
+            self.names.add(function.overloadpacket.__name__)
         return function(*arguments, **named or {})
 
 
@@ -86,7 +87,7 @@ def captured(monkeypatch):
 
 def waits_in(module, b, call=None):
     module, b = module.to("meta"), b.to("meta")
-    with Operations() as seen:
+    with Operations(meta_only=True) as seen:
         with_gradients(module, b, call)
     return seen.names & WAITING
 
@@ -128,8 +129,8 @@ def test_a_capture_uses_the_last_factors_or_says_that_there_are_none(monkeypatch
     expected = used(v)
     monkeypatch.setattr(reuse, "capturing", lambda x: True)
     with Operations() as seen:
-        close(used(v), expected)
-    assert not seen.names & WAITING
+        replayed = used(v)
+    assert torch.equal(replayed, expected) and not seen.names & WAITING
     with pytest.raises(RuntimeError, match="call it once beforehand"):
         fresh(v)
     matrix[0, 0] += 1
