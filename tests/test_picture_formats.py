@@ -10,6 +10,7 @@ import tifffile
 from PIL import Image, ImageSequence, IptcImagePlugin, PngImagePlugin
 
 import torchpds as pds
+from torchpds.pictures.kernels import read_kernel
 
 XMP = b'<x:xmpmeta xmlns:x="adobe:ns:meta/"><dc:creator>A lab</dc:creator></x:xmpmeta>'
 IPTC = b"\x1c\x02\x78\x00\x07a title"
@@ -225,3 +226,16 @@ def test_in_its_own_format_a_turned_picture_stays_as_it_was_stored(smooth, suffi
     smooth(f"in.{suffix}", f"out.{suffix}", 0)
     assert np.array_equal(decode(f"out.{suffix}"), before)
     assert Image.open(f"out.{suffix}").getexif()[0x0112] == 6
+
+
+@pytest.mark.parametrize("text", ["1 1\n2 4\n", '# a blur\n"1","1"\r\n"2","4"', "0,5;0,5\n1;2\n\n"])
+def test_a_kernel_is_read_as_people_write_it(tmp_path, text):
+    (tmp_path / "kernel").write_text(text)
+    assert read_kernel(tmp_path / "kernel").tolist() == [[1 / 8, 1 / 8], [2 / 8, 4 / 8]]
+
+
+@pytest.mark.parametrize("text", ["#DIV/0!,1\n2,4", "1,,1\n2,,4", "1 1\n2", "1 -1", "1 nan", ""])
+def test_what_is_no_kernel_is_refused(tmp_path, text):
+    (tmp_path / "kernel").write_text(text)
+    with pytest.raises(ValueError, match="is no (kernel|blur)"):
+        read_kernel(tmp_path / "kernel")

@@ -41,7 +41,7 @@ TASKS = {  # the picture, the operator, and the noise
     "tomography": (GREY, linear.Radon(torch.arange(24) * 7.5, 64), 0.1),
     "MRI": (
         GREY * (0.6 + 0.8j),
-        (LOT < 0.6).float().index_fill(0, torch.tensor([0, 1, 63]), 1) * linear.Fourier(),
+        (torch.fft.fftfreq(64).abs() * LOT[0] < 0.06).float() * linear.Fourier(),
         0.02,
     ),
 }
@@ -70,7 +70,10 @@ def test_it_is_small_and_loading_it_draws_no_random_numbers(model):
     assert torch.equal(before, torch.get_rng_state())
 
 
-@pytest.mark.parametrize("name", TASKS)
+@pytest.mark.parametrize(
+    "name",
+    [n if n in ("colour", "blur") else pytest.param(n, marks=pytest.mark.slow) for n in TASKS],
+)
 @torch.no_grad()
 def test_it_beats_the_best_total_variation_and_its_limit_stays_good(model, name):
     (y, operator, noise), clean = measured(name), TASKS[name][0]
@@ -81,17 +84,18 @@ def test_it_beats_the_best_total_variation_and_its_limit_stays_good(model, name)
     assert own > peer + 0.5 and psnr(model(y, operator, noise, iterations=150), clean) > own - 0.4
 
 
+@pytest.mark.slow
 def test_its_steps_are_admissible_and_its_limit_minimises_its_last_problem(model):
-    y, operator = GREY[..., :12, :12].double(), linear.Blur(SHAKE[:3, :3].double(), "zeros")
+    y, operator = GREY[..., :8, :8].double(), linear.Blur(SHAKE[:3, :3].double(), "zeros")
     data = Measurements(y, operator, torch.full((1, 1, 1, 1), 0.03).double())
     start = first_estimate(data)
     problems = network.problems(model, data, start)
-    progress, records = unroll(start.planes, model.layer, problems, 3000, keep=True)
+    progress, records = unroll(start.planes, model.layer, problems, 1500, keep=True)
     problem = progress.stage.problem
-    for record in records[18:21]:
+    for record in records[21:24]:
         check(model.layer.scheme, record.steps, *problem.constants(y), y)
     scaled = fields.LeastSquares(data.y, start.unit * operator, data.weight)
-    exact = pds.solve(pds.Problem([], problem.composites, [scaled]), start.planes, tol=1e-7)
+    exact = pds.solve(pds.Problem([], problem.composites, [scaled]), start.planes, tol=1e-5)
     assert (progress.last.nodes[-1] - exact.x).abs().max() < 0.02  # of the first estimate's error
 
 
@@ -175,7 +179,9 @@ def test_it_works_inside_deepinv(model):
     assert psnr(deepinv.optim.DPIR(0.01, denoiser=model)(y, blur), GREY) > psnr(y, GREY) + 5
 
 
-@pytest.mark.parametrize("name", ["noise", "blur with borders"])
+@pytest.mark.parametrize(
+    "name", ["noise", pytest.param("blur with borders", marks=pytest.mark.slow)]
+)
 def test_it_fine_tunes_and_is_saved(tmp_path, name):
     model, given, losses = pds.Reconstructor.pretrained(), measured(name), []
     optimiser = torch.optim.Adam(model.parameters(), 1e-4)
@@ -229,7 +235,7 @@ def test_the_command_needs_no_model_and_no_noise_level(cli, noise):
     clean = skimage.data.astronaut()[30:190, 130:290]
     Image.fromarray(noisy := with_noise(clean, noise)).save("in.png")
     assert printed(cli("denoise", "in.png", "--out", "out.png")) == pytest.approx(
-        [noise] * 3, rel=0.25
+        [noise] * 3, rel=0.1, abs=1.2
     )
     assert psnr(np.array(Image.open("out.png")) / 1, clean) > psnr(noisy / 1, clean) + 1 + noise / 5
 

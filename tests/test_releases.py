@@ -25,7 +25,7 @@ SAMPLES = [
 
 def tolerance(name):
     """Networks compute in float32, which rounds differently on other processors."""
-    return 1e-6 if name in ("breakpoints", "filters") else 1e-12
+    return 1e-6 if name in ("breakpoints", "filters", "reconstructor") else 1e-12
 
 
 @pytest.fixture(params=VERSIONS, ids=lambda folder: folder.name)
@@ -90,10 +90,13 @@ def test_a_model_of_format_1_gives_what_it_gave(kind):
     close(pds.load(FIRST / f"{kind}.pt")(given), expected, 1e-6)
 
 
-@pytest.mark.parametrize("folder", VERSIONS[1:], ids=lambda folder: folder.name)
-@pytest.mark.parametrize("name", write.MODELS)
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [(folder, name) for folder, name in SAMPLES if folder != FIRST and name in write.MODELS],
+    ids=lambda value: Path(value).name,
+)
 def test_a_later_model_gives_what_it_gave(saved, folder, name):
-    x = pds.load(folder / f"{name}.pt")(saved["input"])
+    x = write.apply(pds.load(folder / f"{name}.pt"), saved["input"])
     close(x, saved["samples"][name]["output"], tolerance(name))
 
 

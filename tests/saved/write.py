@@ -1,4 +1,5 @@
-"""Writes the samples of a format version. Run it with that version's release installed:
+"""Writes the samples of a release. Run it with that release installed, and name the folder
+after the format version, or for a later release of that format, after both:
 
 python tests/saved/write.py tests/saved/v2
 """
@@ -21,7 +22,13 @@ from torchpds.cli import app
 from torchpds.training import tasks
 
 PACKAGES = ["", ".prox", ".linear", ".fields", ".schemes", ".training", ".cgh", ".distributed"]
-MODELS = ["signals", "lines", "filters", "breakpoints"]  # which `pds.save` writes too
+MODELS = [
+    "signals",
+    "lines",
+    "filters",
+    "breakpoints",
+    "reconstructor",
+]  # which `pds.save` writes too
 STEPS = pds.Steps(torch.tensor(0.1), 0.2, 0.5, 0.3)
 BUILDERS = {
     "signals": lambda: pds.FusedLassoDenoiser(0.05, 0.3, 4, per_iteration=True),
@@ -40,6 +47,8 @@ BUILDERS = {
     "breakpoints": lambda: cgh.BreakpointModel(4),
     "lines": lambda: pds.TotalVariationDenoiser(0.2, 3, False, resolvent="exact"),
     "filters": lambda: pds.FilterDenoiser(0.5, 2),
+    "reconstructor": lambda: pds.Reconstructor(1),
+    "no scheme": lambda: pds.UnrolledPDS(iterations=4, per_iteration=True),
     "spline": lambda: prox.Spline(),
     "least squares": lambda: prox.LeastSquares(torch.ones(9), weight=2.0),
 }
@@ -52,6 +61,8 @@ def problem(b):
 
 
 def apply(module, b):
+    if type(module).__name__ == "Reconstructor":
+        return module(b, noise=0.5)
     return module(problem(b), b) if isinstance(module, pds.UnrolledPDS) else module(b)
 
 

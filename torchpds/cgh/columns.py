@@ -191,6 +191,12 @@ def _unnamed_signals(table: Table, kinds: dict[int, str], long: bool) -> list[in
     whole = [i for i, kind in kinds.items() if kind == "whole"]
     signed = {i: bool((some_numbers(table, i)[0] <= 0).any()) for i in real + whole}
     if real and not long:
+        for i in (i for i, kind in kinds.items() if kind == "text"):
+            if any(re.fullmatch(r"\W*\d+[.,]\d+\W*", c) for c in looks.some_cells(table, i)[:50]):
+                logging.getLogger(__name__).warning(
+                    "Leaving out the column %s, as most of its cells are no plain numbers.",
+                    listed(table, [i]),
+                )
         real = sorted(real + _whole_samples(table, real, whole))
     # Whole numbers that are all positive, or that only rise, are an index or a count.
     whole = [i for i in whole if signed[i] and (np.diff(some_numbers(table, i)[0]) <= 0).any()]

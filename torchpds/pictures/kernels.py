@@ -2,7 +2,7 @@
 
 import logging
 import os
-import warnings
+import re
 from pathlib import Path
 
 import numpy as np
@@ -21,11 +21,9 @@ def read_kernel(path: str | os.PathLike[str]) -> np.ndarray:
         kernel = photograph.pixels[..., : photograph.colours].mean(2, np.float64)
     else:
         try:
-            lines = start.decode("utf-8-sig").replace(",", " ").replace(";", " ").splitlines()
-            with warnings.catch_warnings(action="ignore"):
-                kernel = np.loadtxt(lines, ndmin=2)
-            if len(start) < Path(path).stat().st_size or b";" in start and b"," in start:
-                raise ValueError
+            if len(start) < Path(path).stat().st_size:
+                raise ValueError("too long")
+            kernel = _numbers(start.decode("utf-8-sig"))
         except ValueError:
             raise ValueError(
                 f"{path} is no kernel; give rows of equally many numbers with decimal points, a "
@@ -41,3 +39,12 @@ def read_kernel(path: str | os.PathLike[str]) -> np.ndarray:
             "%s is brightest at its edges. If it shows a dark blur on white, invert it.", path
         )
     return kernel / kernel.sum()
+
+
+def _numbers(text: str) -> np.ndarray:
+    """Beside semicolons, a comma is a decimal mark. A comment starts with "# "."""
+    text = re.sub(r"#( .*|$)", "", text.replace('"', ""), flags=re.MULTILINE)
+    text = text.replace(",", ".").replace(";", ",") if ";" in text else text
+    rows = [line.strip() for line in text.splitlines() if line.strip(" \t,")]
+    cells = [re.split(r"\s*,\s*|\s+", row.removesuffix(",")) for row in rows]
+    return np.array([[float(cell) for cell in row] for row in cells], ndmin=2)

@@ -92,7 +92,7 @@ class Shared(nn.Module):
     def begin(self, level: Tensor, features: Tensor, colour: bool) -> Memory:
         """`features` has a row for each plane, to which this adds the plane's kind."""
         place = torch.arange(features.shape[0], device=features.device) % 3
-        kinds = torch.stack([place == 0, place > 0], 1).to(features) * colour
+        kinds = torch.stack([place == 0, place > 0], 1).to(features) * float(colour)
         summary = self.features(torch.cat([features, kinds], 1)[..., None, None]).relu()
         context = self.first(level) + self.summary(summary)
         offsets = self.offsets(summary) - 3
@@ -122,7 +122,9 @@ class _Penalty(nn.Module):
     def look_at(self, x: Tensor) -> tuple[PlaneFilters, Tensor]:
         """The filters, and the logarithm of the local size of their responses."""
         filters = PlaneFilters(cosine_filters(x, self.mixture))
-        energy = local_energy(filters, x).contiguous(memory_format=torch.channels_last)
+        energy = (
+            local_energy(filters, x).movedim(1, -1).contiguous().movedim(-1, 1)
+        )  # channels last
         return filters, 0.5 * (energy + QUIET).log()
 
 

@@ -95,7 +95,7 @@ class _System:
     def solve(self, right: Tensor, variance: Tensor, guess: Tensor) -> Tensor:
         if self.powers is not None:
             rows, columns = (
-                2 - 2 * (2 * math.pi / n * torch.arange(n, device=right.device).to(right)).cos()
+                2 - 2 * (2 * math.pi * torch.arange(n, device=right.device).to(right) / n).cos()
                 for n in right.shape[-2:]
             )
             penalty = (rows[:, None] + half_spectrum(columns, right) + RIDGE) / variance
