@@ -239,3 +239,8 @@ def test_what_is_no_kernel_is_refused(tmp_path, text):
     (tmp_path / "kernel").write_text(text)
     with pytest.raises(ValueError, match="is no (kernel|blur)"):
         read_kernel(tmp_path / "kernel")
+
+
+def test_a_table_whose_first_sample_is_p1_is_no_picture(cli):
+    Path("probes.tsv").write_text("".join(f"P1\t1\t{100 * i + 1}\t0.{i}5\n" for i in range(9)))
+    assert cli("denoise", "probes.tsv").count("\n") == 10

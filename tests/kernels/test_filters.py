@@ -233,3 +233,16 @@ def test_the_norm_is_the_largest_gain_of_any_frequency(bank, dtype):
     kernel, x = kernel.requires_grad_(), torch.zeros(1, bank[1], 40, 11, dtype=dtype)
     gains = torch.linalg.svdvals(torch.fft.fft2(kernel, (40, 11)).permute(2, 3, 0, 1))
     agree(linear.Convolution(kernel, padding_mode="circular").norm(x), gains.max(), [kernel])
+
+
+def test_a_filter_denoiser_gives_what_its_public_problems_give_and_follows_a_subclass():
+    class Unpenalised(pds.FilterDenoiser):
+        def composite(self, t, x):
+            return prox.L1(0.0), super().composite(t, x)[1]
+
+    image, model = leaf(2, 1, 7, 9), pds.FilterDenoiser(1.0, 3).double()
+    b = model.encode(image)
+    problems = []
+    model.layer(lambda t, x: problems.append(model.problems(b)(t, x)) or problems[-1], b)
+    agree(model.without_border(image), by_steps(model.layer, problems, b) + 0.5, [image])
+    assert torch.allclose(Unpenalised(1.0, 3)(image), image)

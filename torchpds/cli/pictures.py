@@ -23,6 +23,8 @@ def is_picture(file: str, out: Path | None) -> bool:
         with open(file, "rb") as stream:
             kind = photographs.format_of(stream.read(4096)) or (None if kind == "NumPy" else kind)
     wanted = out is not None and out.suffix.lower() in photographs.FORMATS
+    if kind == "PNM" and not wanted and Path(file).suffix.lower() not in photographs.FORMATS:
+        return False  # a table's first row may begin with a sample such as P1
     if out is not None and wanted and kind is None:
         if file != "-":
             Path(file).stat()  # which says if it is missing

@@ -6,15 +6,16 @@ from torch import Tensor, nn
 from .. import fields, linear, prox, schemes
 from .._support.checks import count, floating, nonnegative
 from .._support.holder import Holder, fill
-from .._support.tensors import keeping_dtype, matched
+from .._support.tensors import keeping_dtype
 from ..core.plans import Problems
 from ..core.problem import Problem
 from ..core.schedule import Fractions
 from ..layer import UnrolledPDS
 from .base import Denoiser, built_iterations
-from .local import BORDER, FILTERS, LocalL1, cosine_filters, local_energy, mirrored
+from .local import FILTERS, LocalL1, channels_last, convolved, cosine_filters, local_energy
 
 WIDTH = 24  # of the hidden layers that choose the weights
+BORDER = 8  # pixels, mirrored round an image
 
 
 class FilterDenoiser(Denoiser):
@@ -64,28 +65,22 @@ class FilterDenoiser(Denoiser):
 
         x is the last iterate, (batch, 1, height, width), real or complex, in units of the noise.
         """
-        penalty, filters = self._coarse_composite(t, x)
+        penalty, filters = _coarse_composite(self, t, x)
         return prox.L1(penalty.weight(x)), filters
-
-    def _coarse_composite(self, t: int, x: Tensor) -> tuple[LocalL1, linear.Convolution]:
-        t = min(t, len(self.banks) - 1)
-        filters = linear.Convolution(self.banks[t](x))
-        gate = self.gates[min(t, len(self.gates) - 1)]
-        return LocalL1(gate(local_energy(filters, x), self.context)), filters
 
     def problems(self, b: Tensor) -> Problems:
         """What the layer solves, for an encoded image."""
         data = fields.LeastSquares(b)
-        return lambda t, x: Problem([], [self._coarse_composite(t, x)], [data])
+        return lambda t, x: Problem([], [self.composite(t, x)], [data])
 
     def _denoise(self, image: Tensor, iterations: int | None) -> Tensor:
-        x = self.without_border(mirrored(image), iterations)
+        x = self.without_border(_mirrored(image), iterations)
         return x[..., BORDER:-BORDER, BORDER:-BORDER]
 
     def without_border(self, image: Tensor, iterations: int | None = None) -> Tensor:
         """Like calling the module, but with no mirrored border, as training on patches needs."""
         b = self.encode(image)
-        x = self.layer(self.problems(b), b, iterations)
+        x = self.layer(fast_problems(self, b), b, iterations)
         return (x * self.noise + 0.5).reshape(image.shape)
 
     def encode(self, image: Tensor) -> Tensor:
@@ -94,6 +89,27 @@ class FilterDenoiser(Denoiser):
 
     def extra_repr(self) -> str:
         return f"noise={self.noise:.4g}"
+
+
+def fast_problems(model: FilterDenoiser, b: Tensor) -> Problems:
+    """`model.problems(b)`, with weights at half the resolution, unless a subclass changes them."""
+    kind = type(model)
+    if (
+        kind.problems is not FilterDenoiser.problems
+        or kind.composite is not FilterDenoiser.composite
+    ):
+        return model.problems(b)
+    data = fields.LeastSquares(b)
+    return lambda t, x: Problem([], [_coarse_composite(model, t, x)], [data])
+
+
+def _coarse_composite(
+    model: FilterDenoiser, t: int, x: Tensor
+) -> tuple[LocalL1, linear.Convolution]:
+    t = min(t, len(model.banks) - 1)
+    filters = linear.Convolution(model.banks[t](x))
+    gate = model.gates[min(t, len(model.gates) - 1)]
+    return LocalL1(gate(local_energy(filters, x), model.context)), filters
 
 
 class _Bank(Holder):
@@ -115,8 +131,7 @@ class _Convolution(nn.Conv2d):
     """Works in the precision of its input, as the rest of the library does."""
 
     def forward(self, x: Tensor) -> Tensor:
-        assert self.bias is not None
-        return self._conv_forward(x, matched(self.weight, x), matched(self.bias, x))
+        return convolved(self, x)
 
 
 class _Gate(nn.Module):
@@ -127,7 +142,16 @@ class _Gate(nn.Module):
         self.read, self.write = _Convolution(FILTERS, WIDTH, 1), _Convolution(WIDTH, FILTERS, 1)
 
     def forward(self, energy: Tensor, context: nn.Module) -> Tensor:
-        level = (energy + 0.01).log() / 2
-        hidden = self.read(level).relu()
-        hidden = hidden + context(hidden).relu()
-        return (self.write(hidden) - level - 2).sigmoid()  # at first it falls as 1/√energy
+        level = (channels_last(energy) + 0.01).log() / 2
+        hidden = self.read(level).relu_()
+        hidden = hidden + context(hidden).relu_()
+        return (self.write(hidden) - level - 2).sigmoid().contiguous()  # at first, 1/√energy
+
+
+def _mirrored(image: Tensor) -> Tensor:
+    """With a border that repeats the image backwards, however small the image is."""
+    for axis in (-2, -1):
+        size = image.shape[axis]
+        places = torch.arange(-BORDER, size + BORDER, device=image.device) % (2 * size)
+        image = image.index_select(axis, torch.minimum(places, 2 * size - 1 - places))
+    return image

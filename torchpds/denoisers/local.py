@@ -3,7 +3,7 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._support.checks import Scalar
 from .._support.tensors import matched, real_dtype
@@ -14,7 +14,6 @@ from ..prox.elementwise import magnitude, shrink
 
 SIZE = 5  # of a filter, in pixels
 FILTERS = SIZE * SIZE - 1  # which span the patches of mean zero
-BORDER = 8  # pixels, mirrored round an image
 
 
 class LocalL1(Prox):
@@ -68,10 +67,15 @@ def cosine_filters(like: Tensor, mixture: Tensor | None = None) -> Tensor:
     return filters.reshape(FILTERS, 1, SIZE, SIZE)
 
 
-def mirrored(image: Tensor) -> Tensor:
-    """With a border that repeats the image backwards, however small the image is."""
-    for axis in (-2, -1):
-        size = image.shape[axis]
-        places = torch.arange(-BORDER, size + BORDER, device=image.device) % (2 * size)
-        image = image.index_select(axis, torch.minimum(places, 2 * size - 1 - places))
-    return image
+def channels_last(x: Tensor) -> Tensor:
+    """In the layout in which the gates run fastest. Unlike `memory_format`, it works under vmap."""
+    return x.movedim(1, -1).contiguous().movedim(-1, 1)
+
+
+def convolved(layer: nn.Conv2d, x: Tensor) -> Tensor:
+    """In x's precision. A layer of 1 × 1 runs as a matrix product, which is the faster."""
+    assert layer.bias is not None
+    weight, bias = matched(layer.weight, x), matched(layer.bias, x)
+    if layer.kernel_size != (1, 1):
+        return nn.functional.conv2d(x, weight, bias, padding=layer.padding)
+    return nn.functional.linear(x.movedim(1, -1), weight.flatten(1), bias).movedim(-1, 1)

@@ -13,7 +13,6 @@ from .._support.weights import zero_from
 from ..core.problem import Problem, SettledProblem
 from ..core.schedule import Fractions
 from ..denoisers.base import Denoiser
-from ..denoisers.local import BORDER, mirrored
 from ..layer import UnrolledPDS
 from ..linear import Identity, physics
 from ..linear.base import Operator
@@ -108,16 +107,12 @@ class Reconstructor(Denoiser):
             else physics.as_linear(physics.operator(operator, "operator"))
         )
         noise = _shaped(noise_in(y, A) if noise is None else noise, y)
-        if operator is None:  # the filters wrap round, which a mirrored border hides
-            varies = noise.shape[-2:] != (1, 1)
-            y, noise = mirrored(y), mirrored(noise.expand_as(y)) if varies else noise
         data = Measurements(y, A, noise)
         start = first_estimate(data)
         planes = self.layer(problems(self, data, start), start.planes, iterations)
         if torch.is_grad_enabled():  # K iterations leave the limit unused
             planes = planes + sum(matched(zero_from(p), planes) for p in self.limit.parameters())
-        x = restored(planes, data, start)
-        return x if operator is not None else x[..., BORDER:-BORDER, BORDER:-BORDER]
+        return restored(planes, data, start)
 
 
 def problems(

@@ -11,7 +11,14 @@ from .._support.checks import Scalar
 from .._support.holder import fill
 from .._support.tensors import matched
 from .._support.weights import zero_from
-from ..denoisers.local import FILTERS, LocalL1, cosine_filters, local_energy
+from ..denoisers.local import (
+    FILTERS,
+    LocalL1,
+    channels_last,
+    convolved,
+    cosine_filters,
+    local_energy,
+)
 from ..linear import Convolution, Linear
 from ..linear.base import Filters
 
@@ -66,11 +73,7 @@ class _Layer(nn.Conv2d):
         self.bias.zero_()
 
     def forward(self, x: Tensor) -> Tensor:
-        assert self.bias is not None
-        weight, bias = matched(self.weight, x), matched(self.bias, x)
-        if self.kernel_size != (1, 1):
-            return self._conv_forward(x, weight, bias)
-        return functional.linear(x.movedim(1, -1), weight.flatten(1), bias).movedim(-1, 1)
+        return convolved(self, x)
 
 
 class Shared(nn.Module):
@@ -122,9 +125,7 @@ class _Penalty(nn.Module):
     def look_at(self, x: Tensor) -> tuple[PlaneFilters, Tensor]:
         """The filters, and the logarithm of the local size of their responses."""
         filters = PlaneFilters(cosine_filters(x, self.mixture))
-        energy = (
-            local_energy(filters, x).movedim(1, -1).contiguous().movedim(-1, 1)
-        )  # channels last
+        energy = channels_last(local_energy(filters, x))
         return filters, 0.5 * (energy + QUIET).log()
 
 

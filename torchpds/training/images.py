@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..core.schedule import Fractions
 from ..denoisers import FilterDenoiser, TotalVariationDenoiser
+from ..denoisers.filters import fast_problems
 from ..layer import unroll
 from ..pictures import photographs
 from .board import canvas, log_figure, log_steps
@@ -152,7 +153,7 @@ class Filters(Images):
 
     def restore(self, noisy: Tensor) -> list[tuple[float, Tensor]]:
         b = self.model.encode(noisy)
-        progress, _ = unroll(b, self.model.layer, self.model.problems(b), None)
+        progress, _ = unroll(b, self.model.layer, fast_problems(self.model, b), None)
         outputs = [(1 - self.limit, progress.last.nodes[-1])]
         outputs += [(self.limit, later_output(progress, LIMIT_STEPS, LATER))] if self.limit else []
         return [(share, x * self.model.noise + 0.5) for share, x in outputs]
