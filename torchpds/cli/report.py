@@ -71,9 +71,9 @@ def report(
     ] = "cuda",
     batch: Annotated[int, Option(min=1, help="Scales the size of the inputs.")] = 16,
 ) -> None:
-    """Compare a GPU's results with the CPU's, and print a table of errors and times.
+    """Check a GPU against the CPU, and time it.
 
-    The first call of each kernel compiles it, so this takes a few minutes.
+    It prints a table of errors and times. Each kernel must first compile, so it takes some minutes.
     """
     target = available_device(device)
     name = torch.cuda.get_device_name(target) if target.type == "cuda" else platform.machine()

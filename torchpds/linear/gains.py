@@ -15,7 +15,7 @@ from .._support.checks import exporting_to_onnx, readable
 from .._support.spectral import spectral_norm
 from .._support.tensors import squared
 
-TIE, MOST_TIES = 1 - 1e-14, 4096  # frequencies that tie with the strongest share its gradient
+TIE, MOST_TIES = 1e-14, 4096  # frequencies that tie with the strongest share its gradient
 LIKELIEST = 16  # how many frequencies are solved before the rest are ruled out
 
 
@@ -50,7 +50,7 @@ def _strongest_frequencies(kernel: Tensor, grid: Sequence[int]) -> np.ndarray:
         gram = gram.movedim(1, -1) @ torch.from_numpy(_interpolation(few, many, count))
     if channels == 1:
         powers = gram.numpy().ravel()
-        best = np.flatnonzero(~(powers < TIE * powers.max()))[:MOST_TIES]
+        best = np.flatnonzero(~(powers < powers.max() - TIE * abs(powers.max())))[:MOST_TIES]
     else:
         best = np.array([_largest_matrix(gram.flatten(1), channels)])
     return np.stack(np.unravel_index(best, gram.shape[1:]), 1)
@@ -115,7 +115,8 @@ def _at_every_frequency(kernel: Tensor, grid: Sequence[int]) -> Tensor:
         cos, sin = angles.cos(), angles.sin()
         real, imaginary = real @ cos - imaginary @ sin, real @ sin + imaginary @ cos
     if channels == 1:
-        ties = ~(real.detach() < TIE * real.detach().max())
+        top = real.detach().max()
+        ties = ~(real.detach() < top - TIE * top.abs())
         return ((real * ties).sum() / ties.sum()).relu()
     real, imaginary = (part.flatten(2).permute(2, 0, 1) for part in (real, imaginary))
     if exporting_to_onnx():  # which has no complex numbers

@@ -25,8 +25,8 @@ def noise_in(y: Tensor, operator: Linear) -> Tensor:
     """The standard deviation that a physics declares, or else an estimate for each sample."""
     if isinstance(operator, Physics):
         model = getattr(operator.physics, "noise_model", None)
-        if type(model).__name__ == "GaussianNoise":
-            return torch.as_tensor(model.sigma) * (1 + y.is_complex()) ** 0.5  # type: ignore[union-attr]
+        if model is not None and type(model).__name__ == "GaussianNoise":
+            return torch.as_tensor(model.sigma)
     if y.ndim < 3 or min(y.shape[-2:]) < BLOCK or not _gives_images(operator, y):
         raise ValueError(
             f"The noise can be estimated only if y holds images, blurred or not, of at least "

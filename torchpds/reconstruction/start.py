@@ -58,7 +58,8 @@ def first_estimate(data: Measurements, roughness: Tensor | None = None) -> Start
     for done in range(rounds):
         if done:
             determined = _mean(error * system.data_part(error, variance)).abs()
-            variance = _mean(x * _laplacian(x)) / (determined + 1e-3) + floor
+            differences = (x - x.roll(1, -1)).square() + (x - x.roll(1, -2)).square()
+            variance = _mean(differences) / (determined + 1e-3) + floor
         trust = system.trust(variance)
         x = system.solve(trust * pull, variance, x)
         error = system.solve(trust.sqrt() * noise + shake * variance.rsqrt(), variance, error)

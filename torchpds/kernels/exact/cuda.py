@@ -89,7 +89,7 @@ def streaming_kernel(
     while (changed > 0) & (rounds < ROUNDS):
         nearest = points
         for block in range(blocks):
-            cut = (blocks - 1 - block) * STREAMED + lanes + 1
+            cut = lanes + (blocks - 1 - block) * STREAMED + 1
             inside = cut <= points
             fixed = (tl.load(signs + cut, inside, 0) != 0) | (tl.load(bound + cut, inside, 1) == 0)
             right = tl.associative_scan(tl.where(fixed, cut, nearest), 0, smaller, reverse=True)
@@ -99,8 +99,8 @@ def streaming_kernel(
 
         nearest = 0
         for block in range(blocks):
-            inside = block * STREAMED + lanes < points
-            i = tl.minimum(block * STREAMED + lanes, points - 1)
+            inside = lanes + block * STREAMED < points
+            i = tl.minimum(lanes + block * STREAMED, points - 1)
             fixed = (tl.load(signs + i) != 0) | (tl.load(bound + i) == 0)
             left = tl.associative_scan(tl.where(fixed, i, nearest), 0, larger)
             right, nearest = tl.load(rights + i + 1).to(tl.int32), tl.max(left, 0)
@@ -117,7 +117,7 @@ def streaming_kernel(
 
         changed, rounds = tl.full([], 0, tl.int32), rounds + 1
         for block in range(blocks):
-            cut = block * STREAMED + lanes + 1
+            cut = lanes + block * STREAMED + 1
             inside = cut < points
             sign, excess = tl.load(signs + cut, inside, 0), tl.load(excesses + cut, inside, 0)
             before, after = (
