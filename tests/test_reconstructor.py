@@ -90,12 +90,13 @@ def test_its_steps_are_admissible_and_its_limit_minimises_its_last_problem(model
     data = Measurements(y, operator, torch.full((1, 1, 1, 1), 0.03).double())
     start = first_estimate(data)
     problems = network.problems(model, data, start)
-    progress, records = unroll(start.planes, model.layer, problems, 1500, keep=True)
+    progress, records = unroll(start.planes, model.layer, problems, 500, keep=True)
     problem = progress.stage.problem
     for record in records[21:24]:
         check(model.layer.scheme, record.steps, *problem.constants(y), y)
     scaled = fields.LeastSquares(data.y, start.unit * operator, data.weight)
-    exact = pds.solve(pds.Problem([], problem.composites, [scaled]), start.planes, tol=1e-5)
+    pull = fields.LeastSquares(records[20].output, weight=network.PULL)
+    exact = pds.solve(pds.Problem([], problem.composites, [scaled, pull]), start.planes, tol=1e-5)
     assert (progress.last.nodes[-1] - exact.x).abs().max() < 0.02  # of the first estimate's error
 
 

@@ -73,7 +73,9 @@ def compare_long(backend, points, device="cpu"):
     """One signal that does not fit in registers."""
     torch.manual_seed(0)
     b = torch.randn(1, points, dtype=torch.float64) + (torch.arange(points) // 700)
-    x = prox.TotalVariation(3.0, backend=backend)(b.to(device))
+    unsolved = AssertionError("the kernel left the signal to the CPU")
+    with mock.patch("torchpds.kernels.exact.cpu.solve", side_effect=unsolved):
+        x = prox.TotalVariation(3.0, backend=backend)(b.to(device))
     torch.testing.assert_close(x.cpu(), prox.TotalVariation(3.0)(b), rtol=1e-9, atol=1e-9)
 
 

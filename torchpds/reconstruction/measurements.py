@@ -102,3 +102,17 @@ class DataResolvent(Prox):
             lambda u: u + reach * data.normal(u), right, MOST_STEPS, enough
         )
         return self.last
+
+
+class Anchored(Prox):
+    """The resolvent of another term plus ½·pull·‖x − anchor‖²."""
+
+    keeps_precision = True
+
+    def __init__(self, term: Prox, anchor: Tensor, pull: float) -> None:
+        super().__init__()
+        self.term, self.anchor, self.pull = term, anchor, pull
+
+    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
+        share = 1 / (1 + step * self.pull)
+        return self.term.resolve(self.anchor + share * (v - self.anchor), share * step)

@@ -16,13 +16,15 @@ from ..denoisers.base import Denoiser
 from ..layer import UnrolledPDS
 from ..linear import Identity, physics
 from ..linear.base import Operator
-from .measurements import DataResolvent, Measurements
+from .measurements import Anchored, DataResolvent, Measurements
 from .noise import noise_in
 from .stages import Limit, Memory, Shared, Stage
 from .start import Start, first_estimate
 
 STAGE = 2  # iterations
 LIMIT_STEPS = Fractions(alpha=0.02, gamma=0.05, relaxation=0.97, eta=0.98)
+# Past K, the weight of a square that pulls towards the output at K, and makes the limit unique.
+PULL = 0.5
 WEIGHTS = "reconstructor.pt"
 
 
@@ -31,7 +33,8 @@ class Reconstructor(Denoiser):
 
     Each stage weights the responses of 24 filters by what the latest iterate looks like, and runs
     two iterations of `UnrolledPDS` on ½‖A x − y‖²/noise² + Σ weight·|filters ⋆ x|. Further
-    iterations converge to the minimiser of one more such problem, which is trained for that.
+    iterations converge to the minimiser of one more such problem, which also pulls towards the
+    output at K.
 
     Args:
         stages: how many there are. K is one more than twice that.
@@ -116,7 +119,7 @@ class Reconstructor(Denoiser):
 
 
 def problems(
-    model: Reconstructor, data: Measurements, start: Start
+    model: Reconstructor, data: Measurements, start: Start, pull: float | None = None
 ) -> Callable[[int, Tensor], Problem]:
     """What the layer solves. The function serves one run, as it carries the gates' memory."""
     resolvent = DataResolvent(data, start.unit, start.planes)
@@ -131,7 +134,8 @@ def problems(
             )
             latest = SettledProblem([resolvent], [(penalty, filters)])
         elif t == model.layer.depth - 1 and isinstance(memory, Memory):
-            latest = SettledProblem([resolvent], [model.limit(x, memory)])
+            anchored = Anchored(resolvent, x, PULL if pull is None else pull)
+            latest = SettledProblem([anchored], [model.limit(x, memory)])
         return latest
 
     return problem

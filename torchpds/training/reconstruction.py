@@ -81,7 +81,7 @@ class Reconstruction(Task):
         data = Measurements(case.y, case.operator, case.noise)
         start = first_estimate(data, _roughness(scenes.to(self.device), data, random))
 
-        layer, given = self.model.layer, problems(self.model, data, start)
+        layer, given = self.model.layer, problems(self.model, data, start, pull=0.0)
         if for_limit:
             with _frozen(layer, self.model.shared, self.model.stages):
                 progress, _ = unroll(start.planes, layer, given, layer.depth)
