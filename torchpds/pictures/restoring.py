@@ -16,7 +16,7 @@ from .photograph import PREMULTIPLIED, UNSPECIFIED, Photograph
 
 # A tile is read with a margin, and fades into its neighbour within FADE of their border. All are
 # multiples of four, so that every tile sees the same grid of blocks of pixels.
-TILE, MARGIN, FADE = 512, 48, 16
+TILE, MARGIN, FADE = 384, 36, 12
 MOST_SLICES, MOST_PIXELS = 8, 1 << 22  # of a channel and of a slice, from which noise is estimated
 ROUNDING = 12**-0.5  # the standard deviation of rounding to whole numbers
 CLEAN = 0.5  # whole numbers with less noise than this stay as they are
@@ -27,7 +27,7 @@ Noise = dict[tuple[int, int], float]  # by a stack's channel and a pixel's sampl
 
 
 class Job(NamedTuple):
-    """Some samples of one slice, which go through the model together."""
+    """Adjacent samples of one slice, which go through the model together."""
 
     slice: int
     samples: list[int]
@@ -121,7 +121,7 @@ def denoised(
     reach = 0 if kernel is None else -(-max(kernel.shape) // 4) * 4
     tiles = list(itertools.product(*(_spans(size, reach) for size in pixels.shape[1:3])))
     for job in _jobs(photograph, noise, isinstance(model, Reconstructor)):
-        image = pixels[job.slice][..., job.samples]
+        image = pixels[job.slice, ..., job.samples[0] : job.samples[-1] + 1]
         known = _known(image, photograph)
         clean = job.noise is not None and max(job.noise) <= CLEAN * whole and kernel is None
         if clean or not known.any():
@@ -141,10 +141,12 @@ def denoised(
         if not np.isfinite(change).all():
             raise ValueError("The model gives values that are not finite; train it again.")
         low, high = (least, most) if kernel is None else _limits(photograph, least, most)
-        for k, sample in enumerate(job.samples):
-            values = (image[..., k] + change[..., k] * units[k]).clip(low, high)
-            moved = known[..., k] & (abs(change[..., k]) * units[k] >= 0.5 * whole)
-            target = result[job.slice, ..., sample]
+        strips = [slice(top, top + TILE) for top in range(0, len(image), TILE)]
+        for rows, (k, sample) in itertools.product(strips, enumerate(job.samples)):
+            added = change[rows, :, k] * units[k]
+            values = (image[rows, :, k] + added).clip(low, high)
+            moved = known[rows, :, k] & (abs(added) >= 0.5 * whole)
+            target = result[job.slice, rows, :, sample]
             np.copyto(target, values.round() if whole else values, "unsafe", moved)
     if PREMULTIPLIED in photograph.extra_kinds:  # where a colour cannot exceed its alpha
         colours = result[..., : photograph.colours]
