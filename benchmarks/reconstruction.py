@@ -8,12 +8,13 @@ gets, for each picture, the weight of a grid that scores best against the truth.
 
 import argparse
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
+import skimage
 import torch
 from torch import Tensor
 
@@ -32,7 +33,6 @@ class Case(NamedTuple):
     operator: linear.Linear | None
     noise: float
     score: Callable[[Tensor], float]
-    clean: Tensor | None = None
 
 
 def psnr(clean: Tensor, x: Tensor) -> float:
@@ -41,9 +41,7 @@ def psnr(clean: Tensor, x: Tensor) -> float:
 
 def simulated(clean: Tensor, operator: linear.Linear | None, noise: float) -> Case:
     y = clean if operator is None else operator(clean)
-    return Case(
-        y + noise * torch.randn_like(y), operator, noise, functools.partial(psnr, clean), clean
-    )
+    return Case(y + noise * torch.randn_like(y), operator, noise, functools.partial(psnr, clean))
 
 
 def pictures(folder: Path) -> Iterator[Tensor]:
@@ -140,28 +138,36 @@ def total_variation(case: Case) -> Tensor:
     return solved(best)[1]
 
 
-def draw(shown: Sequence[tuple[str, Case, Tensor]], path: Path) -> None:
-    figure, axes = plt.subplots(
-        2, len(shown), figsize=(2.5 * len(shown), 5.5), layout="constrained", squeeze=False
+def draw(model: torch.nn.Module, path: Path) -> None:
+    """On scikit-image's pictures, since the scored ones are for research only."""
+    torch.manual_seed(0)
+    portrait = (
+        torch.tensor(skimage.data.astronaut()[:256, 100:356] / 255).float().permute(2, 0, 1)[None]
     )
-    for (top, bottom), (name, case, x) in zip(axes.T, shown):
-        before = (
-            case.y
-            if case.operator is None or case.y.shape == x.shape
-            else case.operator.adjoint(case.y)
-        )
-        if case.y.shape != x.shape and not x.is_complex():  # a sinogram, or a smaller picture
-            before = torch.nn.functional.interpolate(case.y / case.y.max(), x.shape[2:])
-        if x.is_complex():
-            white = x.abs().quantile(0.995)
-            before, x = (torch.fft.fftshift(each.abs() / white, (-2, -1)) for each in (before, x))
-        for plot, image, title in [(top, before, name), (bottom, x, "reconstructed")]:
-            plot.imshow(
-                image[0, :, :256, :256].clamp(0, 1).permute(1, 2, 0), "gray", vmin=0, vmax=1
-            )
+    grey = portrait.mean(1, keepdim=True)
+    phantom = torch.tensor(skimage.transform.resize(skimage.data.shepp_logan_phantom(), (256, 256)))
+    colours = torch.arange(256)[:, None] % 2 + torch.arange(256) % 2
+    bayer = linear.Diagonal((colours == torch.arange(3)[:, None, None]).float())
+    cases = {
+        "noise of 50": simulated(portrait, None, 50 / 255),
+        "blur": simulated(grey, linear.Blur(torch.eye(13) / 13), 0.01),
+        "70% missing": simulated(
+            grey, linear.Diagonal((torch.rand_like(grey) < 0.3).float()), 0.01
+        ),
+        "Bayer mosaic": simulated(portrait, bayer, 0.01),
+        "CT, 40 views": simulated(
+            phantom.float()[None, None], linear.Radon(torch.arange(40) * 4.5, 256), 0.25
+        ),
+    }
+    figure, axes = plt.subplots(2, len(cases), figsize=(12.5, 5.5), layout="constrained")
+    for (top, bottom), (name, case) in zip(axes.T, cases.items()):
+        x, y = model(*case[:3]), case.y
+        y = y if y.shape == x.shape else torch.nn.functional.interpolate(y / y.max(), x.shape[2:])
+        for plot, image, title in [(top, y, name), (bottom, x, f"{case.score(x):.1f} dB")]:
+            plot.imshow(image[0].clamp(0, 1).permute(1, 2, 0), "gray", vmin=0, vmax=1)
             plot.set_title(title, fontsize=10)
             plot.axis("off")
-    figure.savefig(path, dpi=90)
+    figure.savefig(path, dpi=80)
 
 
 @torch.no_grad()
@@ -171,13 +177,12 @@ def main() -> None:
     parser.add_argument("--model", type=Path, help="by default, the one that ships")
     parser.add_argument("--tasks", nargs="*", default=[""], help="the starts of their names")
     parser.add_argument("--without", choices=["network", "total variation"])
-    parser.add_argument("--picture", type=Path, help="draws one case of each task that is run")
+    parser.add_argument("--picture", type=Path, help="where to draw some examples")
     options = parser.parse_args()
     keep_freed_memory()
     model = pds.load(options.model) if options.model else pds.Reconstructor.pretrained()
     print(f"| task | Reconstructor | change by {LIMIT:,} iterations | total variation |")
     print("|---" * 4 + "|")
-    shown = []
     for name, build in tasks(options.data).items():
         if not name.startswith(tuple(options.tasks)):
             continue
@@ -188,12 +193,11 @@ def main() -> None:
             few = range(0, len(cases), SAMPLED if len(cases) > SAMPLED else 1)
             changes = [cases[i].score(model(*cases[i][:3], LIMIT)) - scores[i] for i in few]
             cells[:2] = f"{np.mean(scores):.2f}", f"{np.mean(changes):+.2f}"
-            shown += [(name, cases[-1], model(*cases[-1][:3]))] if options.picture else []
         if options.without != "total variation" and cases[0].operator is not None:
             cells[2] = f"{np.mean([case.score(total_variation(case)) for case in cases]):.2f}"
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
-    if shown:
-        draw(shown, options.picture)
+    if options.picture:
+        draw(model, options.picture)
 
 
 if __name__ == "__main__":

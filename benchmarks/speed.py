@@ -132,11 +132,11 @@ def write_page(every: dict[str, Section], out: Path) -> None:
         )
     (out / "speed.md").write_text("\n".join(lines))
     figure, plot = plt.subplots(figsize=(8.5, 0.9 + 0.36 * len(ratios)), layout="constrained")
-    bars = plot.barh(list(ratios), list(ratios.values()), log=True)
+    bars = plot.barh(list(ratios), [r - 1 for r in ratios.values()], left=1)
     plot.bar_label(
         bars, [f"{r:,.0f}" if r >= 10 else f"{r:.1f}" for r in ratios.values()], padding=3
     )
-    plot.set(xlabel="times as fast", xlim=(1, 4 * max(ratios.values())))
+    plot.set(xlabel="times as fast", xscale="log", xlim=(0.3, 4 * max(ratios.values())))
     plot.invert_yaxis()
     figure.savefig(out / "speed-ratios.png", dpi=90)
 
