@@ -21,6 +21,7 @@ class Degradation(NamedTuple):
     colour: bool
     operator: Callable[[Generator, torch.Size], linear.Linear]
     noise: tuple[float, float]  # the range of its standard deviation, out of 255
+    retoned: float = 0.03  # the share of its grey pictures that get a random tone curve
 
 
 def log_uniform(random: Generator, low: float, high: float, size: int = 1) -> np.ndarray:
@@ -119,16 +120,16 @@ def missing_frequencies(random: Generator, shape: torch.Size) -> linear.Linear:
 
 
 MIX = {
-    "noise": Degradation(0.36, False, nothing, (11, 65)),
-    "faint or heavy noise": Degradation(0.04, False, nothing, (0.5, 120)),
-    "colour noise": Degradation(0.11, True, nothing, (10, 65)),
+    "noise": Degradation(0.31, False, nothing, (11, 65)),
+    "faint or heavy noise": Degradation(0.03, False, nothing, (0.5, 120)),
+    "colour noise": Degradation(0.13, True, nothing, (10, 65)),
     "faint colour noise": Degradation(0.02, True, nothing, (0.5, 12)),
-    "blur": Degradation(0.21, False, blur, (1, 16)),
-    "colour blur": Degradation(0.03, True, blur, (0.5, 16)),
-    "shrinking": Degradation(0.05, False, shrinking, (0.4, 12)),
+    "blur": Degradation(0.24, False, blur, (1, 16)),
+    "colour blur": Degradation(0.02, True, blur, (0.5, 16)),
+    "shrinking": Degradation(0.09, False, shrinking, (0.4, 12)),
     "colour shrinking": Degradation(0.01, True, shrinking, (0.4, 12)),
-    "missing pixels": Degradation(0.05, False, missing_pixels, (0.3, 20)),
+    "missing pixels": Degradation(0.03, False, missing_pixels, (0.3, 20)),
     "missing colour pixels": Degradation(0.01, True, missing_pixels, (0.3, 20)),
-    "mosaic": Degradation(0.03, True, mosaic, (0.3, 15)),
-    "missing frequencies": Degradation(0.08, False, missing_frequencies, (0.7, 15)),
+    "mosaic": Degradation(0.02, True, mosaic, (0.3, 15)),
+    "missing frequencies": Degradation(0.09, False, missing_frequencies, (0.5, 15), 0.5),
 }

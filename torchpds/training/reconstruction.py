@@ -1,7 +1,8 @@
 """Trains the reconstructor on a folder of clean pictures."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -26,9 +27,9 @@ if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 PLANES = 6  # in a batch: six grey patches, or two in colour
-PATCH, SURROUNDINGS, SCORED = 48, 192, 128  # pixels across
+PATCH, SURROUNDINGS, SCORED = 64, 192, 128  # pixels across
 RIM, RIM_WEIGHT = 2, 0.15  # of a patch, whose filters wrap round
-LIMIT_EVERY = 8  # in the second half of a run, one step in this many trains the limit alone
+LIMIT_EVERY = 10  # in the last quarter of a run, one step in this many trains the limit alone
 LATER = (30, 400)  # the range of iterations past K at which its loss looks
 
 
@@ -52,7 +53,7 @@ class Reconstruction(Task):
     """Each step draws one kind of degradation. Some pictures are held out to score by."""
 
     metric, score_tag = "PSNR in dB", "psnr/held_out"
-    steps, learning_rate, checkpoint_every = 9000, 0.0045, 750
+    steps, learning_rate, checkpoint_every = 21000, 0.0045, 750
 
     def __init__(self, model: Reconstructor, pictures: list[Tensor], seed: int) -> None:
         super().__init__()
@@ -71,12 +72,15 @@ class Reconstruction(Task):
     def forward(self, step: int, share: slice) -> Tensor:
         random = np.random.default_rng((self.seed, 1, step))
         kind = list(MIX.values())[random.choice(len(MIX), p=[each.share for each in MIX.values()])]
-        for_limit = step % LIMIT_EVERY == 0 and 2 * step >= self.steps
+        for_limit = step % LIMIT_EVERY == 0 and 4 * step >= 3 * self.steps
         # Every process takes a whole batch of its own.
         random = np.random.default_rng((self.seed, 1, step, share.start or 0))
         count = PLANES // (3 if kind.colour else 1)
-        scenes = torch.stack([self._scene(kind.colour, random) for _ in range(count)])
-        clean = torch.stack([crop(scene, PATCH, random) for scene in scenes]).to(self.device)
+        scenes = torch.stack(
+            [_by_detail(lambda: self._scene(kind, random), 3, random) for _ in range(count)]
+        )
+        patches = [_by_detail(partial(crop, scene, PATCH, random), 2, random) for scene in scenes]
+        clean = torch.stack(patches).to(self.device)
         case = degraded(clean, kind, random)
         data = Measurements(case.y, case.operator, case.noise)
         start = first_estimate(data, _roughness(scenes.to(self.device), data, random))
@@ -94,12 +98,12 @@ class Reconstruction(Task):
         inner = clean.new_ones([PATCH - 2 * RIM] * 2)
         squares = errors.square() * torch.nn.functional.pad(inner, [RIM] * 4, value=RIM_WEIGHT)
         # Like mean PSNR, the logarithm keeps hard samples from outweighing the others.
-        loss, processes = (squares.mean((1, 2, 3)) + 0.4).log().mean(), share.step or 1
+        loss, processes = (squares.mean((1, 2, 3)) + 0.3).log().mean(), share.step or 1
         return (
             loss if processes == 1 else (loss + sum(map(zero_from, self.parameters()))) / processes
         )
 
-    def _scene(self, colour: bool, random: Generator) -> Tensor:
+    def _scene(self, kind: Degradation, random: Generator) -> Tensor:
         """A part of a picture. Some are shrunk, for texture, and some enlarged, for smoothness."""
         zoom = random.choice(
             [1, random.uniform(0.55, 0.9), random.uniform(1.2, 2)], p=[0.8, 0.12, 0.08]
@@ -112,10 +116,11 @@ class Reconstruction(Task):
             scene = torch.nn.functional.interpolate(
                 scene[None], size, mode="bicubic", antialias=True
             )[0]
-        if colour:
+        if kind.colour:
             return scene.expand(3, -1, -1)
         shares = torch.from_numpy(random.dirichlet([3, 5, 2])).float()
-        return (scene * shares[:, None, None]).sum(0, keepdim=True)
+        grey = (scene * shares[:, None, None]).sum(0, keepdim=True)
+        return _retoned(grey, random) if random.random() < kind.retoned else grey
 
     def cases(self) -> dict[str, Case]:
         """The held-out pictures under a few degradations, the same at every call."""
@@ -158,6 +163,20 @@ class Reconstruction(Task):
             x = self.model(case.y, case.operator, case.noise)
             shown = torch.stack([case.operator.adjoint(case.y)[0], x[0], case.clean[0]])
             writer.add_images(f"{name}: adjoint, output, clean", shown.clamp(0, 1), step)
+
+
+def _by_detail(draw: Callable[[], Tensor], count: int, random: Generator) -> Tensor:
+    """One of several draws, with a chance in proportion to its detail. Flat ones teach little."""
+    drawn = [draw() for _ in range(count)]
+    details = np.array([float(each.diff(dim=1).abs().mean()) + 1e-4 for each in drawn])
+    return drawn[random.choice(count, p=details / details.sum())]
+
+
+def _retoned(grey: Tensor, random: Generator) -> Tensor:
+    """Under a curve with steep and flat parts, which gives the edges and faint shades of a scan."""
+    levels = np.quantile(grey[..., ::8, ::8], [0, *np.sort(random.random(4)), 1])
+    tones = np.cumsum([0, *random.dirichlet([0.4] * 5)])
+    return torch.from_numpy(np.interp(grey, levels, tones)).to(grey)
 
 
 @contextlib.contextmanager
