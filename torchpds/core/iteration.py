@@ -11,7 +11,7 @@ from ..linear.base import adjoint_at
 from ..schemes import Scheme
 from ..schemes.scheme import Row
 from .fusion import Deferred, terms_for
-from .problem import Problem
+from .problem import Problem, SettledProblem
 from .steps import Steps
 
 
@@ -144,12 +144,14 @@ def relocate(
         ρ = steps.gamma / state.gamma
         anchor = (1 - ρ) * x
         z = tuple((ρ * z_j).add(anchor, alpha=c) for z_j, c in zip(z, scheme.rows.c))
+    settled = previous is None and isinstance(problem, SettledProblem)
     w: list[Any] = []
     new_Lx: list[Tensor | None] = []
     for k, ((B, L), (_, old_L)) in enumerate(zip(problem.composites, source.composites)):
         w_k, new_η, old_η = state.w[k], steps.eta[k], state.eta[k]
         if isinstance(w_k, Deferred):
-            if (terms := terms_for(B, L, x)) is not None and terms.shape == w_k.terms.shape:
+            terms = w_k.terms if settled else terms_for(B, L, x)
+            if terms is not None and terms.shape == w_k.terms.shape:
                 w.append(w_k.relocated(x, terms, new_η))
                 new_Lx.append(None)
                 continue

@@ -169,7 +169,8 @@ class Balanced:
         assert placement is not None
         problem = rearranged(problem, placement, self.source.x0)
         if not self.varies:
-            problem.resolvents = tuple(for_one_run(A, self.source.x0) for A in problem.resolvents)
+            resolvents = [for_one_run(A, self.source.x0) for A in problem.resolvents]
+            problem = SettledProblem(resolvents, problem.composites, problem.fields)
         return scheme_for_rearranged(problem), problem
 
     def _stage(self, t: int, scheme: Scheme, problem: Problem, memory: Memory) -> Stage:

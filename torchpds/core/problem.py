@@ -68,7 +68,7 @@ class Problem:
 
 
 class SettledProblem(Problem):
-    """A problem whose terms will not be changed, so that its constants need computing only once."""
+    """A problem whose terms will not be changed, so what is derived from them can be kept."""
 
 
 def terms_of(problem: Problem) -> list[object]:

@@ -5,14 +5,13 @@ from torch import Tensor, nn
 
 from .. import fields, linear, prox, schemes
 from .._support.checks import count, floating, nonnegative
-from .._support.holder import Holder, fill
-from .._support.tensors import keeping_dtype
+from .._support.tensors import keeping_dtype, matched
 from ..core.plans import Problems
 from ..core.problem import Problem
 from ..core.schedule import Fractions
 from ..layer import UnrolledPDS
 from .base import Denoiser, built_iterations
-from .local import FILTERS, LocalL1, channels_last, convolved, cosine_filters, local_energy
+from .local import FILTERS, Bank, LocalL1, convolved, local_energy, read_energy, write_weights
 
 WIDTH = 24  # of the hidden layers that choose the weights
 BORDER = 8  # pixels, mirrored round an image
@@ -112,19 +111,9 @@ def _coarse_composite(
     return LocalL1(gate(local_energy(filters, x), model.context)), filters
 
 
-class _Bank(Holder):
-    """Filters as mixtures of the cosine basis without its constant, so their mean stays zero."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.mixture = nn.Parameter(torch.empty(FILTERS, FILTERS))
-        self.reset_parameters()
-
-    def reset_parameters(self) -> None:
-        fill(self, "mixture", torch.eye(FILTERS, device="cpu"))
-
+class _Bank(Bank):
     def forward(self, like: Tensor) -> Tensor:
-        return cosine_filters(like, self.mixture)
+        return self.kernel(like)
 
 
 class _Convolution(nn.Conv2d):
@@ -142,10 +131,10 @@ class _Gate(nn.Module):
         self.read, self.write = _Convolution(FILTERS, WIDTH, 1), _Convolution(WIDTH, FILTERS, 1)
 
     def forward(self, energy: Tensor, context: nn.Module) -> Tensor:
-        level = (channels_last(energy) + 0.01).log() / 2
-        hidden = self.read(level).relu_()
-        hidden = hidden + context(hidden).relu_()
-        return (self.write(hidden) - level - 2).sigmoid().contiguous()  # at first, 1/√energy
+        assert self.read.bias is not None
+        logs, bias = (energy + 0.01).log_(), matched(self.read.bias, energy)
+        hidden = read_energy(self.read.weight, logs, bias[None, :, None, None]).relu()
+        return write_weights(self.write, hidden + context(hidden).relu_(), logs, -2.0)
 
 
 def _mirrored(image: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support.checks import Scalar
+from .._support.holder import Holder, fill
 from .._support.tensors import matched, real_dtype
 from ..kernels.filters import functions
 from ..linear import Linear
@@ -67,9 +68,41 @@ def cosine_filters(like: Tensor, mixture: Tensor | None = None) -> Tensor:
     return filters.reshape(FILTERS, 1, SIZE, SIZE)
 
 
-def channels_last(x: Tensor) -> Tensor:
-    """In the layout in which the gates run fastest. Unlike `memory_format`, it works under vmap."""
-    return x.movedim(1, -1).contiguous().movedim(-1, 1)
+class Bank(Holder):
+    """Learned mixtures of the cosine basis without its constant."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.mixture = nn.Parameter(torch.empty(FILTERS, FILTERS))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        fill(self, "mixture", torch.eye(FILTERS, device="cpu"))
+
+    def kernel(self, like: Tensor) -> Tensor:
+        return cosine_filters(like, self.mixture)
+
+
+# A gate reads the logarithm of the local energy, and writes weights. The kernels keep each filter's
+# plane whole, while hidden layers run fastest with their channels last. The matrix products at the
+# gate's two ends change the layout at no cost.
+
+
+def read_energy(matrix: Tensor, log_energy: Tensor, start: Tensor) -> Tensor:
+    """start + matrix·log √energy, at each pixel."""
+    rows = log_energy.flatten(2).mT
+    matrices = matched(matrix, rows).flatten(1).mT.expand(rows.shape[0], -1, -1)
+    hidden = torch.baddbmm(start.movedim(1, -1).flatten(1, 2), rows, matrices, alpha=0.5)
+    return hidden.unflatten(1, log_energy.shape[2:]).movedim(-1, 1)
+
+
+def write_weights(layer: nn.Conv2d, hidden: Tensor, log_energy: Tensor, offset: Scalar) -> Tensor:
+    """sigmoid(layer(hidden) + offset − log √energy), which starts out as about 1/√energy."""
+    assert layer.bias is not None
+    matrices = matched(layer.weight, hidden).flatten(1).expand(hidden.shape[0], -1, -1)
+    logits = torch.baddbmm(log_energy.flatten(2), matrices, hidden.flatten(2), beta=-0.5)
+    logits += matched(layer.bias, hidden)[:, None] + offset
+    return logits.sigmoid_().reshape(log_energy.shape)
 
 
 def convolved(layer: nn.Conv2d, x: Tensor) -> Tensor:

@@ -32,9 +32,10 @@ _recent: deque[_Search] = deque(maxlen=12)
 def hashed_noise(like: Tensor, seed: int = 0) -> Tensor:
     """Noise from −1 to 1 that is the same for every sample, and draws on no generator."""
     size = math.prod(like.shape[1:])
-    index = torch.arange(2 * size, dtype=torch.float64, device=float64_device(like))
-    real, imaginary = ((index + (1 + 2 * size * seed)).sin() * 43758.5453).sin().reshape(2, size)
-    noise = torch.complex(real, imaginary) if like.is_complex() else real
+    count = 2 * size if like.is_complex() else size
+    index = torch.arange(count, dtype=torch.float64, device=float64_device(like))
+    noise = ((index + (1 + 2 * size * seed)).sin() * 43758.5453).sin()
+    noise = torch.complex(noise[:size], noise[size:]) if like.is_complex() else noise
     return matched(noise, like).reshape(like.shape[1:]).expand_as(like)
 
 

@@ -8,16 +8,16 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._support.checks import Scalar
-from .._support.holder import fill
 from .._support.tensors import matched
 from .._support.weights import zero_from
 from ..denoisers.local import (
     FILTERS,
+    Bank,
     LocalL1,
-    channels_last,
     convolved,
-    cosine_filters,
     local_energy,
+    read_energy,
+    write_weights,
 )
 from ..linear import Convolution, Linear
 from ..linear.base import Filters
@@ -92,50 +92,34 @@ class Shared(nn.Module):
         self.mix = _Layer(WIDTH, WIDTH, gain=0.3)
         self.coarse = nn.ModuleList([_Layer(WIDTH, WIDTH, 3), _Layer(WIDTH, WIDTH, 3, 0.5)])
 
-    def begin(self, level: Tensor, features: Tensor, colour: bool) -> Memory:
+    def begin(self, logs: Tensor, features: Tensor, colour: bool) -> Memory:
         """`features` has a row for each plane, to which this adds the plane's kind."""
         place = torch.arange(features.shape[0], device=features.device) % 3
         kinds = torch.stack([place == 0, place > 0], 1).to(features) * float(colour)
         summary = self.features(torch.cat([features, kinds], 1)[..., None, None]).relu()
-        context = self.first(level) + self.summary(summary)
-        offsets = self.offsets(summary) - 3
+        context = self.first(logs / 2) + self.summary(summary)
+        offsets = self.offsets(summary).flatten(2) - 3
         if not colour and torch.is_grad_enabled():
-            offsets = offsets + sum(matched(zero_from(p), level) for p in self.mix.parameters())
+            offsets = offsets + sum(matched(zero_from(p), logs) for p in self.mix.parameters())
         return Memory(context, context, offsets)
 
-    def widen(self, hidden: Tensor) -> Tensor:
-        """What the surroundings say, from a quarter of the resolution."""
+    def widened(self, hidden: Tensor) -> Tensor:
+        """With what the surroundings say, from a quarter of the resolution."""
         coarse = functional.avg_pool2d(hidden, 2, ceil_mode=True)
         coarse = self.coarse[1](self.coarse[0](coarse).relu_())
         wide = functional.interpolate(coarse, scale_factor=2.0)
-        return wide[..., : hidden.shape[-2], : hidden.shape[-1]]
+        return wide[..., : hidden.shape[-2], : hidden.shape[-1]].add_(hidden)
 
 
-class _Penalty(nn.Module):
-    """From the latest iterate to a penalty Σ weight·|L x|, where L has filters of mean zero."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.mixture = nn.Parameter(torch.empty(FILTERS, FILTERS))
-        self.reset_parameters()
-
-    def reset_parameters(self) -> None:
-        fill(self, "mixture", torch.eye(FILTERS, device="cpu"))
-
-    def look_at(self, x: Tensor) -> tuple[PlaneFilters, Tensor]:
-        """The filters, and the logarithm of the local size of their responses."""
-        filters = PlaneFilters(cosine_filters(x, self.mixture))
-        energy = channels_last(local_energy(filters, x))
-        return filters, 0.5 * (energy + QUIET).log()
+def _look(bank: Bank, x: Tensor) -> tuple[PlaneFilters, Tensor]:
+    """The bank's filters, and the logarithm of the local energy of their responses to x."""
+    filters = PlaneFilters(bank.kernel(x))
+    return filters, (local_energy(filters, x) + QUIET).log_()
 
 
-def _weighted(correction: Tensor, level: Tensor, memory: Memory, x: Tensor) -> LocalL1:
-    """With no correction, a weight falls as one over the responses' size."""
-    weight = (correction - level + memory.offsets).sigmoid()
-    return LocalL1(weight.contiguous().unflatten(0, x.shape[:2]))
+class Stage(Bank):
+    """From the latest iterate to a penalty Σ weight·|L x|."""
 
-
-class Stage(_Penalty):
     def __init__(self) -> None:
         super().__init__()
         self.read = _Layer(FILTERS + WIDTH, WIDTH, gain=0.7)
@@ -145,20 +129,23 @@ class Stage(_Penalty):
         self, x: Tensor, shared: Shared, memory: Memory | Tensor, colour: bool
     ) -> tuple[LocalL1, PlaneFilters, Memory]:
         """The first stage takes the start's features in place of a memory."""
-        filters, level = self.look_at(x)
+        filters, logs = _look(self, x)
         if isinstance(memory, Tensor):
-            memory = shared.begin(level, memory, colour)
-        hidden = self.read(torch.cat([level, memory.hidden], 1)) + memory.context
+            memory = shared.begin(logs, memory, colour)
+        of_energy, of_hidden = matched(self.read.weight, x).flatten(1).split([FILTERS, WIDTH], 1)
+        assert self.read.bias is not None
+        rows = functional.linear(memory.hidden.movedim(1, -1), of_hidden, matched(self.read.bias, x))
+        hidden = read_energy(of_energy, logs, memory.context).add_(rows.movedim(-1, 1))
         if colour:  # each plane hears the luminance
             planes = hidden.unflatten(0, (-1, 3))
             hidden = (planes + shared.mix(planes[:, 0].relu())[:, None]).flatten(0, 1)
         hidden = hidden.relu_()
-        hidden = hidden + self.refine(hidden + shared.widen(hidden)).relu_()
-        penalty = _weighted(self.write(hidden), level, memory, x)
-        return penalty, filters, memory._replace(hidden=hidden)
+        hidden = hidden + self.refine(shared.widened(hidden)).relu_()
+        weight = write_weights(self.write, hidden, logs, memory.offsets)
+        return LocalL1(weight.unflatten(0, x.shape[:2])), filters, memory._replace(hidden=hidden)
 
 
-class Limit(_Penalty):
+class Limit(Bank):
     """The penalty past K. A stage's suits two steps, and this one is trained for its minimiser."""
 
     def __init__(self) -> None:
@@ -166,7 +153,7 @@ class Limit(_Penalty):
         self.write = _Layer(FILTERS + WIDTH, FILTERS, gain=0.05)
 
     def forward(self, x: Tensor, memory: Memory) -> tuple[LocalL1, PlaneFilters]:
-        filters, level = self.look_at(x)
-        return _weighted(
-            self.write(torch.cat([level, memory.hidden], 1)), level, memory, x
-        ), filters
+        filters, logs = _look(self, x)
+        inputs = torch.cat([logs / 2, memory.hidden], 1)
+        weight = write_weights(self.write, inputs, logs, memory.offsets)
+        return LocalL1(weight.unflatten(0, x.shape[:2])), filters
