@@ -13,7 +13,6 @@ from torch import Tensor
 
 from .._support.checks import exporting_to_onnx, readable
 from .._support.spectral import spectral_norm
-from .._support.tensors import squared
 
 TIE, MOST_TIES = 1e-14, 4096  # frequencies that tie with the strongest share its gradient
 LIKELIEST = 16  # how many frequencies are solved before the rest are ruled out
@@ -27,9 +26,11 @@ def largest_power(kernel: Tensor, grid: Sequence[int]) -> Tensor:
         return _at_every_frequency(kernel, grid)
     phases = _phases(_strongest_frequencies(kernel.detach(), grid), kernel.shape[2:], grid)
     if kernel.shape[1] == 1 and not kernel.is_complex():
-        responses = kernel.flatten(1) @ torch.view_as_real(phases).flatten(1)
-        return responses.square().sum() / phases.shape[1]
-    return spectral_norm((kernel.flatten(2).to(phases) @ phases).movedim(2, 0)).square().mean()
+        waves = torch.from_numpy(phases.view(np.float64) / math.sqrt(phases.shape[1]))
+        responses = (kernel.flatten(1) @ waves).flatten()
+        return responses @ responses
+    matrices = kernel.flatten(2).to(torch.complex128) @ torch.from_numpy(phases)
+    return spectral_norm(matrices.movedim(2, 0)).square().mean()
 
 
 def _strongest_frequencies(kernel: Tensor, grid: Sequence[int]) -> np.ndarray:
@@ -40,7 +41,7 @@ def _strongest_frequencies(kernel: Tensor, grid: Sequence[int]) -> np.ndarray:
     ]
     response = torch.fft.fftn(kernel, points)
     if channels == 1:
-        gram = squared(response).sum(0)
+        gram = torch.from_numpy(np.square(np.abs(response.numpy())).sum(0))
     else:
         gram = torch.einsum("fa...,fb...->ab...", response.conj(), response)
         gram = torch.view_as_real(gram).movedim(-1, 2).flatten(0, 2)
@@ -88,9 +89,9 @@ def _interpolation(few: int, many: int, count: int) -> np.ndarray:
     return sum(np.cos(lag * angles) for lag in range(-(few // 2), few // 2 + 1)) / few + 0 * angles
 
 
-def _phases(frequencies: np.ndarray, sizes: Sequence[int], grid: Sequence[int]) -> Tensor:
+def _phases(frequencies: np.ndarray, sizes: Sequence[int], grid: Sequence[int]) -> np.ndarray:
     turns = np.indices(sizes).reshape(len(sizes), -1).T @ (frequencies / grid).T
-    return torch.from_numpy(np.exp(-2j * np.pi * turns))
+    return np.exp(-2j * np.pi * turns)
 
 
 def _at_every_frequency(kernel: Tensor, grid: Sequence[int]) -> Tensor:

@@ -134,7 +134,9 @@ class Stage(Bank):
             memory = shared.begin(logs, memory, colour)
         of_energy, of_hidden = matched(self.read.weight, x).flatten(1).split([FILTERS, WIDTH], 1)
         assert self.read.bias is not None
-        rows = functional.linear(memory.hidden.movedim(1, -1), of_hidden, matched(self.read.bias, x))
+        rows = functional.linear(
+            memory.hidden.movedim(1, -1), of_hidden, matched(self.read.bias, x)
+        )
         hidden = read_energy(of_energy, logs, memory.context).add_(rows.movedim(-1, 1))
         if colour:  # each plane hears the luminance
             planes = hidden.unflatten(0, (-1, 3))

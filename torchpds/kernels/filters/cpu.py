@@ -27,9 +27,15 @@ class _Call:
         self.layout = layout_for(self.bank, tuple(like.shape[2:]), boundary, cuts)
         self.grid = self.layout.grid
         self.items = samples * self.grid.bands
+        self.results: dict[str, Tensor] = {}
 
-    def new_bands(self, wanted: bool) -> Tensor | None:
-        return recycled((self.items, self.grid.padded_size), self.like.dtype) if wanted else None
+    def new_image(self, name: str, wanted: bool) -> Tensor:
+        """The result of that name, which is empty unless it is wanted."""
+        image = self.like.new_empty(self.like.shape if wanted else 0)
+        if wanted:
+            bands = recycled((self.items, self.grid.padded_size), self.like.dtype)
+            self.results |= {name: bands, f"{name}_image": image}
+        return image
 
     def new_filters(self, wanted: bool) -> Tensor | None:
         shape = self.items, self.bank[0], self.bank[-1], *self.bank[1:-1]
@@ -39,15 +45,6 @@ class _Call:
         return recycled(
             (self.like.shape[0], self.grid.filters, *self.like.shape[2:]), self.like.dtype
         )
-
-    def folded(self, bands: Tensor | None) -> Tensor:
-        if bands is None:
-            return self.like.new_empty(0)
-        images = self.like.new_empty(self.like.shape)
-        fixed = example_of(images), self.layout.table, self.grid, self.layout.tables
-        addresses = images.data_ptr(), bands.data_ptr()
-        share(lambda *rows: fold_bands(*fixed, *addresses, *rows), len(images), self.pixels // 4)
-        return images
 
     def summed(self, filters: Tensor | None) -> Tensor:
         return self.like.new_empty(0) if filters is None else filters.sum(0).movedim(1, -1)
@@ -63,7 +60,8 @@ class _Call:
     ) -> Tensor:
         """Returns the sums in the shape of the radius, if they are asked for."""
         held = {name: _laid_out(name, v, self.like) for name, v in tensors.items() if v is not None}
-        arrays, layout = Arrays(**{name: v.data_ptr() for name, v in held.items()}), self.layout
+        held, layout = held | self.results, self.layout
+        arrays = Arrays(**{name: v.data_ptr() for name, v in held.items()})
         shape, columns = radius.shape, (self.grid.width + coarse) >> coarse
         radius = radius.expand(*shape[:-1], columns).contiguous()
         strides = [stride * (size > 1) for size, stride in zip(shape, radius.stride())]
@@ -87,6 +85,9 @@ class _Call:
 
         cost = self.pixels // self.grid.bands * (4 + self.grid.filters * self.grid.taps // 16)
         share(work, self.items, cost)
+        if self.results and self.grid.bands > 1:
+            given = example_of(radius), layout.table, layout.grid, layout.tables, arrays
+            share(lambda *rows: fold_bands(*given, *rows), len(self.like), self.pixels // 2)
         if not sums:
             return radius.new_empty(0)
         for first in sorted(totals)[1:]:
@@ -114,11 +115,11 @@ def dual_step(
     boundary: str, grouped: bool, coarse: bool,
 ) -> tuple[Tensor, Tensor]:  # fmt: skip
     call = _Call(point, filters, boundary)
-    stepped, force = call.new_dual(), call.new_bands(next_filters is not None)
+    stepped, force = call.new_dual(), call.new_image("force", next_filters is not None)
     tensors = {"point": point, "move": move, "dual": dual, "eta": eta, "relaxation": relaxation}
     tensors |= {"filters": filters, "next_filters": next_filters, "stepped": stepped}
-    call.run(BALL if grouped else BOX, False, tensors | {"force": force}, radius, coarse, False)
-    return stepped, call.folded(force)
+    call.run(BALL if grouped else BOX, False, tensors, radius, coarse, False)
+    return stepped, force
 
 
 def dual_step_backward(
@@ -131,9 +132,10 @@ def dual_step_backward(
     call, nothing = _Call(point, filters, boundary), point.new_empty(0)
     d_force = None if next_filters is None else d_force
     of_next = of_next and d_force is not None
+    d_point = call.new_image("d_point", of_point or of_eta)
+    d_move = call.new_image("d_move", move is not None and (of_move or of_eta))
+    d_eta = call.results["d_eta"] = point.new_empty(len(point))
     results = {
-        "d_point": call.new_bands(of_point or of_eta),
-        "d_move": call.new_bands(move is not None and (of_move or of_eta)),
         "d_dual": call.new_dual() if of_dual else None,
         "d_filters": call.new_filters(of_filters),
         "d_next_filters": call.new_filters(of_next),
@@ -145,21 +147,14 @@ def dual_step_backward(
     d_radius = call.run(
         BALL if grouped else BOX, True, tensors | results, radius, coarse, of_radius
     )
-
-    d_images, d_eta = [call.folded(results["d_point"]), call.folded(results["d_move"])], None
-    for d_image, image in zip(d_images, (point, move)):
-        if image is not None and d_image.numel():
-            if of_eta:
-                part = torch.linalg.vecdot(d_image.flatten(1), image.flatten(1))
-                d_eta = part if d_eta is None else d_eta + part
-            d_image *= eta.reshape(-1, *[1] * (image.ndim - 1))
     return [
-        *d_images,
+        d_point,
+        d_move,
         nothing if results["d_dual"] is None else results["d_dual"],
         d_radius,
         call.summed(results["d_filters"]),
         call.summed(results["d_next_filters"]),
-        nothing if d_eta is None else _like_step(d_eta, eta),
+        _like_step(d_eta, eta) if of_eta else nothing,
         _like_step(d_relaxation.sum(1), relaxation) if of_relaxation else nothing,
     ]
 
@@ -189,9 +184,9 @@ def energy_backward(
     wanted: Sequence[bool],
 ) -> list[Tensor]:  # fmt: skip
     call = _Call(image, filters, boundary)
-    d_image, d_filters = call.new_bands(wanted[0]), call.new_filters(wanted[1])
-    tensors = {"point": image, "filters": filters, "d_point": d_image, "d_filters": d_filters}
+    d_image, d_filters = call.new_image("d_point", wanted[0]), call.new_filters(wanted[1])
+    tensors = {"point": image, "filters": filters, "d_filters": d_filters}
     if image.shape[2] % 2 or image.shape[3] % 2:
         d_energy = _doubled_at_odd_edges(d_energy.clone(), image)
     call.run(ENERGY, True, tensors, d_energy, True, False)
-    return [call.folded(d_image), call.summed(d_filters)]
+    return [d_image, call.summed(d_filters)]

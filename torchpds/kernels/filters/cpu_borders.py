@@ -9,6 +9,7 @@ from ..runtime.numba_blocks import (
     read,
     store,
     store_first,
+    total,
     write,
     zeros,
 )
@@ -71,6 +72,21 @@ def fold(image: Pointer, padded: Pointer, grid: Grid, tables: Tables, band: int)
                             target = image + (row + read(tables.widths + i))
                             write(target, read(target) + read(padded + i))
                 padded = padded + grid.pitch
+
+
+@shared
+def rescale(image: Pointer, other: Pointer, scale: float, grid: Grid) -> float:
+    """Multiplies the image by the scale. Returns its inner product with the other before that."""
+    product = 0.0
+    for row in range(0, grid.channels * grid.depth * grid.height * grid.width, grid.width):
+        products = zeros(image)
+        for i in range(row, row + grid.width, WIDTH):
+            length = min(row + grid.width - i, WIDTH)
+            values = load_between(image + i, 0, length)
+            products += values * load_between(other + i, 0, length)
+            store_first(image + i, scale * values, length)
+        product += total(products)
+    return product
 
 
 @inner

@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-from ..runtime.compiling import entry, inner
+from ..runtime.compiling import entry, inner, shared
 from ..runtime.numba_blocks import (
     FLUSH_DENORMALS,
     WIDTH,
@@ -15,7 +15,7 @@ from ..runtime.numba_blocks import (
     write,
 )
 from . import cpu_entries as entries
-from .cpu_borders import blocks_in, clear, fold, pad, place_chunk
+from .cpu_borders import blocks_in, clear, fold, pad, place_chunk, rescale
 from .cpu_entries import Chunk
 from .cpu_products import (
     Ahead,
@@ -89,6 +89,38 @@ def _cleared_band(location: int, item: int, grid: Grid, like: Pointer) -> Pointe
     band = _row(location, item, grid.padded_size, like)
     clear(band, grid.padded_size if location else 0)
     return band
+
+
+@inner
+def _fold(
+    location: int, bands: int, grid: Grid, tables: Tables, sample: int, like: Pointer
+) -> Pointer:
+    size = grid.channels * grid.depth * grid.height * grid.width
+    image = _row(location, sample, size, like)
+    clear(image, size)
+    for band in range(grid.bands):
+        padded = _row(bands, sample * grid.bands + band, grid.padded_size, like)
+        fold(image, padded, grid, tables, band)
+    return image
+
+
+@shared
+def _deliver(given: Arrays, grid: Grid, tables: Tables, sample: int, like: Pointer) -> None:
+    """Writes a sample's images. The sweep's gradients are those of η·point and η·move."""
+    if given.force:
+        _fold(given.force_image, given.force, grid, tables, sample, like)
+    d_eta, size = 0.0, grid.channels * grid.depth * grid.height * grid.width
+    for target, bands, source in (
+        (given.d_point_image, given.d_point, given.point),
+        (given.d_move_image, given.d_move, given.move),
+    ):
+        if bands:
+            image = _fold(target, bands, grid, tables, sample, like)
+            if given.eta:
+                eta = read(_row(given.eta, sample, 1, like))
+                d_eta += rescale(image, _row(source, sample, size, like), eta, grid)
+    if given.d_eta:
+        write(_row(given.d_eta, sample, 1, like), d_eta)
 
 
 @functools.cache
@@ -183,6 +215,8 @@ def sweep(kind: int, backward: bool) -> Any:
             if given.d_next_filters:
                 target = _row(given.d_next_filters, item, matrix, memory)
                 deliver_filter_gradient(target, areas.d_next_filters, grid)
+            if grid.bands == 1:
+                _deliver(given, grid, tables, sample, memory)
         swap_float_mode(mode)
 
     run.__qualname__ += f"_{kind}_{backward}"  # which names its file in the cache
@@ -191,15 +225,9 @@ def sweep(kind: int, backward: bool) -> Any:
 
 @entry
 def fold_bands(
-    example: float, table: Any, grid: Grid, starts: Tables, images: int, bands: int,
-    first: int, stop: int,
-) -> None:  # fmt: skip
-    """Writes these samples of the images whose padded bands are given."""
-    size = grid.channels * grid.depth * grid.height * grid.width
-    tables = _tables(address(table), starts)
+    example: float, table: Any, grid: Grid, starts: Tables, given: Arrays, first: int, stop: int
+) -> None:
+    """For images of several bands, once every thread has finished its sweep."""
     for sample in range(first, stop):
-        image = pointer_to(images, example) + sample * size
-        clear(image, size)
-        for band in range(grid.bands):
-            padded = pointer_to(bands, example) + (sample * grid.bands + band) * grid.padded_size
-            fold(image, padded, grid, tables, band)
+        like = pointer_to(given.point, example)
+        _deliver(given, grid, _tables(address(table), starts), sample, like)

@@ -88,7 +88,11 @@ class Radius(NamedTuple):
 
 
 class Arrays(NamedTuple):
-    """The addresses of a call's contiguous tensors, or 0. Results have a row for each band."""
+    """The addresses of a call's contiguous tensors, or 0.
+
+    Results have a row for each band. The padded bands of `force`, `d_point` and `d_move` are then
+    folded into their images, which also gives `d_eta`, with an entry for each sample.
+    """
 
     dual: Pointer = 0
     stepped: Pointer = 0
@@ -107,6 +111,10 @@ class Arrays(NamedTuple):
     d_move: Pointer = 0
     d_relaxation: Pointer = 0
     d_force: Pointer = 0
+    force_image: Pointer = 0
+    d_point_image: Pointer = 0
+    d_move_image: Pointer = 0
+    d_eta: Pointer = 0
 
 
 def in_three_axes(sizes: tuple[int, ...], missing: int = 1) -> tuple[int, ...]:
