@@ -49,6 +49,11 @@ def pictures(folder: Path) -> Iterator[Tensor]:
         yield torch.tensor(photographs.read(path).pixels / 255).float().permute(2, 0, 1)[None]
 
 
+def bayer(size: int) -> linear.Linear:
+    colours = torch.arange(size)[:, None] % 2 + torch.arange(size) % 2
+    return linear.Diagonal((colours == torch.arange(3)[:, None, None]).float())
+
+
 def brain(path: Path) -> Case:
     """Scored in dB on a twentieth of the outer measurements. The outermost ones give the noise."""
     fourier, scan = (
@@ -103,10 +108,8 @@ def tasks(data: Path) -> dict[str, Callable[[], list[Case]]]:
         return [simulated(clean, shrink, 0.01) for clean in folder("three")]
 
     def demosaicing() -> list[Case]:
-        colours = torch.arange(256)[:, None] % 2 + torch.arange(256) % 2
-        bayer = linear.Diagonal((colours == torch.arange(3)[:, None, None]).float())
         crops = [clean[..., 32:288, 32:288] for clean in folder("test_colour")]
-        return [simulated(clean, bayer, 0.01) for clean in crops[::SAMPLED]]
+        return [simulated(clean, bayer(256), 0.01) for clean in crops[::SAMPLED]]
 
     return {
         **{f"BSD68, noise {n}": functools.partial(denoising, "test", n) for n in (15, 25, 50)},
@@ -146,15 +149,13 @@ def draw(model: torch.nn.Module, path: Path) -> None:
     )
     grey = portrait.mean(1, keepdim=True)
     phantom = torch.tensor(skimage.transform.resize(skimage.data.shepp_logan_phantom(), (256, 256)))
-    colours = torch.arange(256)[:, None] % 2 + torch.arange(256) % 2
-    bayer = linear.Diagonal((colours == torch.arange(3)[:, None, None]).float())
     cases = {
         "noise of 50": simulated(portrait, None, 50 / 255),
         "blur": simulated(grey, linear.Blur(torch.eye(13) / 13), 0.01),
         "70% missing": simulated(
             grey, linear.Diagonal((torch.rand_like(grey) < 0.3).float()), 0.01
         ),
-        "Bayer mosaic": simulated(portrait, bayer, 0.01),
+        "Bayer mosaic": simulated(portrait, bayer(256), 0.01),
         "CT, 40 views": simulated(
             phantom.float()[None, None], linear.Radon(torch.arange(40) * 4.5, 256), 0.25
         ),

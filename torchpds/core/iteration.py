@@ -60,10 +60,8 @@ def iterate(
     C_Rx: dict[int, Tensor] = {}
     C_Px: dict[int, Tensor] = {}
     Kx: dict[int, Tensor] = {}
-    minus_s: dict[int, Tensor] = {}  # wₖ − ηₖLₖ(Kx)ₖ
-    minus_Lt_s: dict[int, Tensor] = {}
-    fused_s: dict[int, Tensor | None] = {}
-    fused_Lt_s: dict[int, Tensor | None] = {}
+    s: dict[int, Any] = {}  # the duals ηₖLₖ(Kx)ₖ − wₖ
+    Lt_s: dict[int, Tensor | None] = {}
     for i in range(len(x), scheme.nodes):
         for j, _ in rows.P_minus_Q[i]:
             if j < len(C) and j not in C_Rx:
@@ -76,16 +74,15 @@ def iterate(
                 continue
             Kx[k] = mix(rows.K[k], x)
             if isinstance(w_k := w[k], Deferred):
-                fused_s[k], fused_Lt_s[k] = w_k.dual_and_force(Kx[k])
-                continue
-            known = first.Lx[k] if first is not None and Kx[k] is first.x else None
-            minus_s[k] = plus(w_k, η[k], L[k](Kx[k]) if known is None else known, -1)
-            minus_Lt_s[k] = adjoint_at(L[k], minus_s[k], Kx[k])
+                s[k], Lt_s[k] = w_k.dual_and_force(Kx[k])
+            else:
+                known = first.Lx[k] if first is not None and Kx[k] is first.x else None
+                s[k] = η[k] * (L[k](Kx[k]) if known is None else known) - w_k
+                Lt_s[k] = adjoint_at(L[k], s[k], Kx[k])
 
         # xᵢ = J_{γAᵢ/δᵢ}( [Mz + Nx − γ(P − Q)C(Rx) − γQC(Pᵀx) − γHL*(ηLKx − w)]ᵢ / δᵢ )
         v, δ = mix(rows.N_over_delta[i], x, mix(rows.M_over_delta[i], z)), rows.delta[i]
-        force = mix(rows.Q[i], C_Px, mix(rows.P_minus_Q[i], C_Rx))
-        force = mix(rows.H[i], fused_Lt_s, mix(rows.H[i], minus_Lt_s, force, -1))
+        force = mix(rows.H[i], Lt_s, mix(rows.Q[i], C_Px, mix(rows.P_minus_Q[i], C_Rx)))
         if force is not None:
             v = plus(v, γ, force, -1 / δ)
         A_i = A[i]
@@ -95,15 +92,15 @@ def iterate(
     for k in range(len(L)):
         Hx = mix(rows.Ht[k], x)
         if isinstance(w_k := w[k], Deferred):
-            w_next[k] = w_k.updated(fused_s[k], Kx[k], Hx, λ)
+            w_next[k] = w_k.updated(s[k], Kx[k], Hx, λ)
             y.append(Hx.new_empty(0))
             duals.append(y[k])
             continue
         # yₖ = J_{Bₖ/ηₖ}( Lₖ(Kx)ₖ − wₖ/ηₖ + Lₖ(Hᵀx)ₖ )    wₖ ← wₖ − ληₖ(Lₖ(Hᵀx)ₖ − yₖ)
         L_Hx, σ = L[k](Hx), reciprocal(η[k])
-        y.append(B[k](plus(L_Hx, σ, minus_s[k], -1), σ))
+        y.append(B[k](plus(L_Hx, σ, s[k]), σ))
         w_next[k] = plus(w_k, per_sample(λ, w_k) * η[k], L_Hx - y[k], -1)
-        duals.append(-minus_s[k])
+        duals.append(s[k])
 
     # z ← z − λMᵀx
     z_next = tuple(plus(z_j, λ, mix(row, x), -1) for z_j, row in zip(z, rows.Mt))
@@ -177,20 +174,17 @@ def _same_shape(new: Tensor, old: Tensor, k: int) -> Tensor:
 
 
 def mix(
-    row: Row,
-    vectors: Sequence[Tensor] | Mapping[int, Tensor | None],
-    total: Tensor | None = None,
-    sign: float = 1,
+    row: Row, vectors: Sequence[Tensor] | Mapping[int, Tensor | None], total: Tensor | None = None
 ) -> Any:
-    """total + sign · (one row of a matrix times a list of vectors). None stands for zero."""
+    """total + one row of a matrix times a list of vectors. None stands for zero."""
     for index, entry in row:
         vector = vectors.get(index) if isinstance(vectors, dict) else vectors[index]
         if vector is None:
             continue
         if total is None:
-            total = vector if sign * entry == 1 else sign * entry * vector
+            total = vector if entry == 1 else entry * vector
         else:
-            total = total.add(vector, alpha=sign * entry)
+            total = total.add(vector, alpha=entry)
     return total
 
 

@@ -1,12 +1,12 @@
 """How a layer chooses the problem and the steps of each iteration."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from torch import Tensor
 
 from .._support.tensors import per_sample
-from ..prox.least_squares import for_one_run
+from ..prox import Prox
 from ..schemes import Scheme
 from . import balancing
 from .balancing import Balance, Seen
@@ -82,7 +82,7 @@ class Changing(NamedTuple):
     def _stage(self, t: int, progress: Progress | None) -> Stage:
         problem = self.source.problem(t, progress)
         if progress and problem is progress.stage.problem and isinstance(problem, SettledProblem):
-            constants: Any = progress.stage.memory
+            constants = cast(tuple[Tensor, Tensor], progress.stage.memory)
         else:
             constants = checked_constants(problem, self.scheme, self.source.x0)
         (steps,) = self.owner.schedule_from(constants, self.source.x0, self.scheme, t)
@@ -169,7 +169,10 @@ class Balanced:
         assert placement is not None
         problem = rearranged(problem, placement, self.source.x0)
         if not self.varies:
-            resolvents = [for_one_run(A, self.source.x0) for A in problem.resolvents]
+            resolvents = [
+                A.for_one_run(self.source.x0) if isinstance(A, Prox) else A
+                for A in problem.resolvents
+            ]
             problem = SettledProblem(resolvents, problem.composites, problem.fields)
         return scheme_for_rearranged(problem), problem
 

@@ -9,7 +9,7 @@ from .._support.tensors import keeping_dtype, matched
 from ..core.plans import Problems
 from ..core.problem import Problem
 from ..core.schedule import Fractions
-from ..layer import UnrolledPDS
+from ..layer import UnrolledPDS, iterations_to_run
 from .base import Denoiser, built_iterations
 from .local import FILTERS, Bank, LocalL1, convolved, local_energy, read_energy, write_weights
 
@@ -79,7 +79,8 @@ class FilterDenoiser(Denoiser):
     def without_border(self, image: Tensor, iterations: int | None = None) -> Tensor:
         """Like calling the module, but with no mirrored border, as training on patches needs."""
         b = self.encode(image)
-        x = self.layer(fast_problems(self, b), b, iterations)
+        total = iterations_to_run(self.layer.iterations, iterations)
+        x = self.layer(fast_problems(self, b, total), b, total)
         return (x * self.noise + 0.5).reshape(image.shape)
 
     def encode(self, image: Tensor) -> Tensor:
@@ -90,8 +91,11 @@ class FilterDenoiser(Denoiser):
         return f"noise={self.noise:.4g}"
 
 
-def fast_problems(model: FilterDenoiser, b: Tensor) -> Problems:
-    """`model.problems(b)`, with weights at half the resolution, unless a subclass changes them."""
+def fast_problems(model: FilterDenoiser, b: Tensor, iterations: int | None = None) -> Problems:
+    """`model.problems(b)`, with weights at half the resolution, unless a subclass changes them.
+
+    If a run is known to end after these `iterations`, its last penalty would never show.
+    """
     kind = type(model)
     if (
         kind.problems is not FilterDenoiser.problems
@@ -99,7 +103,14 @@ def fast_problems(model: FilterDenoiser, b: Tensor) -> Problems:
     ):
         return model.problems(b)
     data = fields.LeastSquares(b)
-    return lambda t, x: Problem([], [_coarse_composite(model, t, x)], [data])
+
+    def problem(t: int, x: Tensor) -> Problem:
+        if t + 1 == iterations:
+            bank = model.banks[min(t, len(model.banks) - 1)]
+            return Problem([], [(prox.L1(0.0), linear.Convolution(bank(x)))], [data])
+        return Problem([], [_coarse_composite(model, t, x)], [data])
+
+    return problem
 
 
 def _coarse_composite(

@@ -50,7 +50,7 @@ class Prox(Term):
     """
 
     separable = False
-    shortcuts = (*Term.shortcuts, "as_composite", "dual_ball")
+    shortcuts = (*Term.shortcuts, "as_composite", "dual_ball", "for_one_run")
 
     def forward(self, v: Tensor, step: Scalar = 1.0) -> Tensor:
         """The resolvent at v. `step` is a number, or a tensor that broadcasts against v."""
@@ -80,6 +80,10 @@ class Prox(Term):
     def as_composite(self) -> tuple[ResolventLike, LinearLike] | None:
         """The pair (B, L) with A = L*BL, if B's resolvent is much cheaper than this one."""
         return None
+
+    def for_one_run(self, x0: Tensor) -> "Prox":
+        """The same resolvent, with the work that each iteration from x0 would repeat done now."""
+        return self
 
     def dual_ball(self, x: Tensor) -> Ball | None:
         """The ball that its subgradients fill, if it is a norm. Only x's shape and dtype count."""

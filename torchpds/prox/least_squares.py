@@ -14,7 +14,7 @@ from ..linear import Identity, Linear
 from ..linear.base import LinearLike, Operator, adjoint_at, deconvolution_by, is_entrywise, promoted
 from ..linear.closed_forms import Deconvolution
 from ..linear.physics import as_linear
-from .base import Prox, ResolventLike, Units
+from .base import Prox, Units
 from .conjugate_gradients import conjugate_gradients
 from .data_term import DataTerm, compared, without_missing
 
@@ -83,6 +83,13 @@ class LeastSquares(DataTerm, Prox):
     def is_direct(self, x: Tensor) -> bool:
         with torch.no_grad():
             return self.separable or self.closed_form(x.detach(), 1.0) is not None
+
+    def for_one_run(self, x0: Tensor) -> Prox:
+        operator, (target, weight) = self._operator(), _target_and_weight(self, x0)
+        if has_hooks(self) or self.separable or operator.orthonormal_rows:
+            return self
+        spectra = deconvolution_by(operator, x0, target, weight)
+        return self if spectra is None else _Transformed(self, spectra, weight)
 
     def _operator(self) -> Linear:
         return _IDENTITY if self.operator is None else as_linear(self.operator)
@@ -157,16 +164,6 @@ class _Transformed(LeastSquares):
     def closed_form(self, v: Tensor, step: Scalar) -> Tensor:
         spectra, weight = self.held
         return spectra.solved(v, step * broadcastable(weight, "weight", v))
-
-
-def for_one_run(term: ResolventLike, x0: Tensor) -> ResolventLike:
-    """The same resolvent, with the work that each iteration would repeat done now."""
-    if type(term) is not LeastSquares or has_hooks(term) or term.separable:
-        return term
-    target, weight = _target_and_weight(term, x0)
-    operator = as_linear(term.operator)  # type: ignore[arg-type]
-    spectra = None if operator.orthonormal_rows else deconvolution_by(operator, x0, target, weight)
-    return term if spectra is None else _Transformed(term, spectra, weight)
 
 
 def least_squares_like(term: DataTerm, operator: LinearLike | None) -> LeastSquares:
