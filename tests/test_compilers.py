@@ -65,6 +65,7 @@ def test_inductor_compiles_round_the_kernel():
 
 
 @pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.slow
 def test_it_exports(name):
     module, b = LAYERS[name]().double(), randn(3, *SHAPE)
     exported = torch.export.export(module, (randn(3, *SHAPE),)).module()
@@ -88,6 +89,7 @@ def test_steps_for_each_of_several_iterations_compile():
 
 @pytest.mark.parametrize("gradient", ["unrolled", "checkpoint"])
 @pytest.mark.parametrize("kind", [Unrolled, Changing])
+@pytest.mark.slow
 def test_one_compiled_iteration_serves_any_number(kind, gradient):
     module, b, graphs = kind().double(), randn(3, *SHAPE), []
     module.layer = scrambled(pds.UnrolledPDS(module.layer.scheme, 12, True, gradient)).double()

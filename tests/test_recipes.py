@@ -45,6 +45,7 @@ def test_paper(recipe):
     assert errors["complete"] == errors["gamma = 0.1"] < errors["star"]
 
 
+@pytest.mark.slow
 def test_game(recipe):
     figures = recipe("game.py", "--steps", 40)
     assert figures["value"] == pytest.approx(figures["linear program"], abs=1e-6)
@@ -108,6 +109,7 @@ def test_decentralized_with_a_file_for_each_rank(python, tmp_path):
 @pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
 )
+@pytest.mark.slow
 def test_the_manual(page, cli, python):
     """A page's Python blocks share one namespace. Its `torchpds` commands run, with few steps."""
     text, namespace = page.read_text(), {}

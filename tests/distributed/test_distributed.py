@@ -72,7 +72,7 @@ def unroll_every_scheme(rank):
     return traffic
 
 
-@pytest.mark.parametrize("size", [2, 3, 4])
+@pytest.mark.parametrize("size", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 4))])
 def test_iterates_and_gradients_equal_one_processs_and_only_neighbours_talk(size):
     traffic = results(size, unroll_every_scheme)
     for name in NAMES:
@@ -107,6 +107,7 @@ def solve_lasso(rank, folder, limit, agents=2, timeout=60):
     return solution.x, solution.iterations, bool(solution.converged.all())
 
 
+@pytest.mark.slow
 def test_a_solve_carries_on_from_its_saved_state(tmp_path):
     unbroken = results(2, solve_lasso, None, 10_000)
     close(unbroken[0][0], prox.FusedLasso(0.01, 1.0)(randn(2, 20)), 1e-7)
@@ -171,6 +172,7 @@ def data_parallel(rank):
     return len(LAYERS)
 
 
+@pytest.mark.slow
 def test_data_parallel_gives_one_processs_gradients():
     assert results(2, data_parallel) == [len(LAYERS)] * 2
 

@@ -26,6 +26,7 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GP
 @pytest.mark.recent
 @needs_triton
 @pytest.mark.parametrize("job", TRITON_CASES)
+@pytest.mark.slow
 def test_values_and_gradients_in_the_interpreter(python, job):
     assert "agree" in python(SUPPORT / "backends.py", job, TRITON_INTERPRET="1")
 

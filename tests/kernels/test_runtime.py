@@ -20,6 +20,7 @@ def installed(tmp_path):
     return shutil.copytree(Path(pds.__file__).parent, tmp_path / "torchpds", ignore=ignore)
 
 
+@pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written(python, installed):
     blocked = installed.parent / "blocked"
     blocked.touch()  # a file in the folder's place stops even a user whom permissions do not
@@ -29,6 +30,7 @@ def test_it_runs_where_no_cache_can_be_written(python, installed):
     assert not list(installed.rglob("*.nbi"))
 
 
+@pytest.mark.slow
 def test_a_change_to_any_source_reaches_the_machine_code(python, installed):
     (installed / "kernels/outer.py").write_text(
         "from .runtime.compiling import entry\nfrom .called import value\n"
@@ -61,5 +63,6 @@ os.wait()
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/stat"), reason="needs Linux")
 @pytest.mark.parametrize("early", ["import torchpds", ""])
+@pytest.mark.slow
 def test_a_forked_worker_may_make_the_first_call(python, early):
     assert python("-c", FORK.format(early=early)).strip() == "[0, 1, 2, 3]"

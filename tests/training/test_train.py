@@ -82,9 +82,8 @@ def test_it_trains_on_a_users_file_and_denoises_it(cli, task, no_pictures):
     assert "data has changed" in cli("train", "--resume", "--out", "run", fails=True)
 
 
-@pytest.mark.parametrize(
-    "stop", [pytest.param(signal.SIGINT, marks=pytest.mark.slow), signal.SIGKILL]
-)
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_a_resumed_run_equals_an_unbroken_one(cli, stop, no_pictures):
     options = ["train", "--iterations", "5", "--steps", "250"]
     cli(*options, "--out", "whole")

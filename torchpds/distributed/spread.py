@@ -47,9 +47,6 @@ class Spread:
     def __add__(self, other: "Spread") -> "Spread":
         return Spread(self.terms + other.terms)
 
-    def __neg__(self) -> "Spread":
-        return -1.0 * self
-
     def addcmul(self, step: Tensor, other: "Spread", value: float = 1.0) -> "Spread":
         return self.add(other.__rmul__(step), value)
 
