@@ -40,7 +40,7 @@ TASKS = {  # the picture, the operator, and the noise
     "enlarging": (GREY, linear.Subsample(2) @ linear.Blur(torch.ones(3, 3) / 9), 0.01),
     "tomography": (GREY, linear.Radon(torch.arange(24) * 7.5, 64), 0.1),
     "MRI": (
-        GREY * (0.6 + 0.8j),
+        GREY * (1j * torch.linspace(-1, 2, 64)[:, None]).exp(),
         (torch.fft.fftfreq(64).abs() * LOT[0] < 0.06).float() * linear.Fourier(),
         0.02,
     ),
@@ -71,7 +71,6 @@ def test_it_is_small_and_loading_it_draws_no_random_numbers(model):
 
 
 MARKS = {name: [pytest.mark.slow] for name in TASKS.keys() - {"colour", "blur"}}
-MARKS["MRI"].append(pytest.mark.xfail(reason="with whole lines missing, total variation wins at K"))
 
 
 @pytest.mark.parametrize("name", [pytest.param(n, marks=MARKS.get(n, ())) for n in TASKS])
@@ -83,6 +82,18 @@ def test_it_beats_the_best_total_variation_and_its_limit_stays_good(model, name)
     peer = max(psnr(layer(pds.Problem([], [p], data), 0 * clean), clean) for p in penalties)
     own = psnr(model(y, operator, noise), clean)
     assert own > peer + 0.5 and psnr(model(y, operator, noise, iterations=150), clean) > own - 0.4
+
+
+def test_a_smooth_phase_is_taken_out_but_two_unlike_parts_are_not_mixed():
+    def planes(x):
+        data = Measurements(x, linear.Identity(), torch.ones(1, 1, 1, 1))
+        close(data.from_planes(data.to_planes(x)), x, 1e-6)
+        return data.to_planes(x)
+
+    magnitude, rest = planes(GREY * (0.6 + 0.8j)).chunk(2, 1)
+    close(magnitude, GREY, 1e-5)
+    assert rest.abs().max() < 1e-5
+    close(planes(torch.complex(GREY, GREY.mT)), torch.cat([GREY, GREY.mT], 1))
 
 
 @pytest.mark.slow

@@ -7,11 +7,13 @@ from .._support.checks import Scalar
 from .._support.tensors import per_sample
 from ..linear import Linear
 from ..linear.base import adjoint_at, deconvolution_by
+from ..linear.closed_forms import from_spectrum, spectrum
 from ..prox.base import Prox, total
 from ..prox.conjugate_gradients import conjugate_gradients
 from ..prox.lengths import level, sample_axes
 
 QUIETEST = 1e-5  # the least noise that is assumed, as a share of the largest measurement
+PHASE_CYCLES = 3.0  # across an image: the bandwidth of the phase that is taken out
 MOST_STEPS, ACCURACY = 24, 0.02  # of an iterated resolvent, in units of the first estimate's error
 
 
@@ -19,8 +21,8 @@ class Measurements:
     """y = A x + noise, with each sample divided by `scale` so that no square leaves the range.
 
     Planes are (batch, planes, height, width). They are the channels of x, or their real and
-    imaginary parts, or for three real channels a luminance and two differences of colours. The
-    change is orthonormal.
+    imaginary parts once a smooth phase is taken out, or for three real channels a luminance and two
+    differences of colours. The change is orthonormal.
 
     Attributes:
         weight: one over the noise's variance, in each real part.
@@ -31,23 +33,26 @@ class Measurements:
         shrink = level(y, sample_axes(y), noise.amax(sample_axes(y), keepdim=True))
         self.y, self.operator, self.scale = y * shrink, operator, shrink.flatten().reciprocal()
         self.weight = (1 + y.is_complex()) / (noise * shrink).clamp_min(QUIETEST).square()
-        self.like = operator.adjoint(self.y.detach()).detach()
+        adjoint = operator.adjoint(self.y)
+        self.like = adjoint.detach()
         if self.like.ndim < 3:
             raise ValueError(
                 "The unknown must be a batch of images, (batch, channels, height, width), but "
                 f"would have shape {tuple(self.like.shape)}; add the missing axes with [None]."
             )
         self.colour = self.like.shape[1:-2] == (3,) and not self.like.is_complex()
+        self.phase = _smooth_phase(adjoint) if adjoint.is_complex() else None
 
     def to_planes(self, x: Tensor) -> Tensor:
-        if x.is_complex():
+        if self.phase is not None:
+            x = x * self.phase.conj()
             x = torch.stack([x.real, x.imag], 1)
         x = x[:, None].flatten(1, -3)
         return _mixed(x, transposed=False) if self.colour else x
 
     def from_planes(self, planes: Tensor) -> Tensor:
-        if self.like.is_complex():
-            planes = torch.complex(*planes.chunk(2, 1))
+        if self.phase is not None:
+            return torch.complex(*planes.chunk(2, 1)).reshape(self.like.shape) * self.phase
         return (_mixed(planes, transposed=True) if self.colour else planes).reshape(self.like.shape)
 
     def predicted(self, planes: Tensor) -> Tensor:
@@ -60,6 +65,27 @@ class Measurements:
     def normal(self, planes: Tensor) -> Tensor:
         """The data term's Hessian, times the planes."""
         return self.pulled_back(self.weight * self.predicted(planes))
+
+
+def _smooth_phase(x: Tensor) -> Tensor:
+    """That of each blurred image, if taking it out leaves a flatter imaginary part, or else 1.
+
+    An MRI scan is a magnitude times such a phase, so nearly all of it then lies in one plane.
+    """
+    down, across = (torch.fft.fftfreq(n, 1 / n, device=x.device).to(x.real) for n in x.shape[-2:])
+    window = (-0.5 * (down[:, None].square() + across.square()) / PHASE_CYCLES**2).exp()
+    blurred = from_spectrum(window * spectrum(x, 2), x.shape[-2:], x)
+    blurred = blurred * level(blurred, [-2, -1])
+    blurred = torch.where(blurred.abs() < 1e-6, 1, blurred)
+    phase = blurred / blurred.abs()
+
+    flattest = torch.minimum(_variation(x.real), _variation(x.imag))
+    return torch.where(_variation((x * phase.conj()).imag) < 0.98 * flattest, phase, 1)
+
+
+def _variation(x: Tensor) -> Tensor:
+    changes = (x - x.roll(1, -2)).abs() + (x - x.roll(1, -1)).abs()
+    return changes.sum((-2, -1), keepdim=True)
 
 
 def _mixed(x: Tensor, transposed: bool) -> Tensor:

@@ -114,7 +114,8 @@ class _System:
 def _powers(data: Measurements) -> Tensor | None:
     """The data term's Hessian by frequency, if it is one circular convolution of all planes."""
     response = data.operator.frequency_response(data.like)
-    if response is None or not response.real or response.axes > 2:
+    most = 2 if data.phase is None else 0  # a convolution does not commute with the phase
+    if response is None or not response.real or response.axes > most:
         return None
     gains = response.gains[(None,) * (data.like.ndim - response.gains.ndim)]
     if math.prod(gains.shape[1:-2]) > 1 or not is_uniform(data.weight, data.y):
