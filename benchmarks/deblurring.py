@@ -107,7 +107,9 @@ def networks() -> Rows:
     (kernel, y), ours = blurred(), pds.Reconstructor.pretrained()
     blur, drunet = linear.Blur(kernel), deepinv.models.DRUNet(1, 1, pretrained=None).eval()
     jobs = {"ours": lambda y: ours(y, blur, NOISE), "one pass": lambda y: drunet(y, NOISE)}
-    times = race({name: inference(job, y) for name, job in jobs.items()}, 5)
-    yield against(
-        "`Reconstructor`, forward", times["ours"], "DRUNet, 8 passes", 8 * times["one pass"]
-    )
+    threads = torch.get_num_threads()
+    for count, what in [(threads, "`Reconstructor`, forward"), (1, "the same on one core")]:
+        torch.set_num_threads(count)
+        times = race({name: inference(job, y) for name, job in jobs.items()}, 5)
+        yield against(what, times["ours"], "DRUNet, 8 passes", 8 * times["one pass"])
+    torch.set_num_threads(threads)

@@ -4,7 +4,18 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from measure import Rows, against, check, draw_curves, error, inference, megabytes, race, training
+from measure import (
+    Rows,
+    against,
+    check,
+    draw_curves,
+    error,
+    inference,
+    megabytes,
+    milliseconds,
+    race,
+    training,
+)
 from peers import MU, NU, POINTS, General, Plain, condat, cvxpy_layer, deepinv_pdcp
 from torch import Tensor
 
@@ -96,7 +107,8 @@ def exact(device: str) -> Rows:
         )
         yield against(f"exact, batch {batch}", times["own"], "cvxpylayers", times["peer"])
     times = race({"both": training(EXACT, b), "forward": inference(EXACT, b)})
-    yield against("exact, batch 512", times["both"], "its forward alone", times["forward"])
+    both, forward = (milliseconds(times[name]) for name in ("both", "forward"))
+    yield "exact, batch 512", f"{both}, of which {forward} go forward", "", ""
     threads, variation, signals = (
         torch.get_num_threads(),
         pds.prox.TotalVariation(NU),

@@ -4,8 +4,9 @@ Each section's rows are kept in runs/speed, so that one can be measured again wi
 """
 
 import argparse
+import itertools
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
@@ -99,6 +100,18 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:
     return [f"| {' | '.join(header)} |\n{'|---' * len(header)}|", *lines, ""] if lines else []
 
 
+def by_work(compared: Iterable[Sequence[str]]) -> Iterator[tuple[str, str, str]]:
+    """One row for each piece of work, with all its peers."""
+    for (what, own), rows in itertools.groupby(compared, lambda row: row[1:3]):
+        yield "<br>".join(f"**{rounded(ratio)}** {peer}" for ratio, *_, peer in rows), what, own
+
+
+def rounded(ratio: str) -> str:
+    """To the two digits that a noisy machine supports."""
+    value = 0 if ratio.endswith("%") else float(ratio.replace(",", ""))
+    return f"{float(f'{value:.2g}'):,.0f}" if value >= 10 else ratio
+
+
 def write_page(every: dict[str, Section], out: Path) -> None:
     versions = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
     lines = [
@@ -123,9 +136,7 @@ def write_page(every: dict[str, Section], out: Path) -> None:
             )
             ratios[label] = float(next(found).replace(",", ""))
         lines += [f"## {title}\n", f"{section.setting} It ran on {kept['hardware']}.\n"]
-        lines += table(
-            ["ratio", "work", "torchpds", "peer"], [(f"**{r}**", *rest) for r, *rest in compared]
-        )
+        lines += table(["ratio, and the peer", "work", "torchpds"], by_work(compared))
         lines += [section.plot + "\n"] * bool(section.plot)
         lines += table(
             ["torchpds alone", "result"], [row[:2] for row in kept["rows"] if not row[3]]
@@ -133,9 +144,7 @@ def write_page(every: dict[str, Section], out: Path) -> None:
     (out / "speed.md").write_text("\n".join(lines))
     figure, plot = plt.subplots(figsize=(8.5, 0.9 + 0.36 * len(ratios)), layout="constrained")
     bars = plot.barh(list(ratios), [r - 1 for r in ratios.values()], left=1)
-    plot.bar_label(
-        bars, [f"{r:,.0f}" if r >= 10 else f"{r:.1f}" for r in ratios.values()], padding=3
-    )
+    plot.bar_label(bars, [rounded(f"{r:.1f}") for r in ratios.values()], padding=3)
     plot.set(xlabel="times as fast", xscale="log", xlim=(0.3, 4 * max(ratios.values())))
     plot.invert_yaxis()
     figure.savefig(out / "speed-ratios.png", dpi=90)

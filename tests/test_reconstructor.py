@@ -216,11 +216,14 @@ def test_its_training_improves_it_and_resumes_to_the_same_weights(cli, monkeypat
             f"clean/{i}.png"
         )
     monkeypatch.setattr(Reconstruction, "checkpoint_every", 21)
-    monkeypatch.setattr(Reconstruction, "log", lambda *_: None)
     options, forward = ["train", "--task", "reconstruct", "--data", "clean"], Reconstruction.forward
     words = cli(*options, "--steps", 30, "--out", "whole").split()
     assert float(words[words.index("after.") - 1]) > float(words[words.index("before,") - 1])
-    assert "psnr/held_out" in EventAccumulator("whole").Reload().Tags()["scalars"]
+    events = EventAccumulator("whole").Reload()
+    assert [event.step for event in events.Scalars("psnr/blur")] == [0, 21, 30]
+    assert {"psnr/held_out", "steps/eta_1_limit"} <= set(events.Tags()["scalars"])
+    assert "blur: adjoint, output, clean" in events.Tags()["images"]
+    monkeypatch.setattr(Reconstruction, "log", lambda *_: None)
 
     def interrupted(task, step, share):
         if step > 21:

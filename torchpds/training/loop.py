@@ -40,7 +40,9 @@ def fit(
         def record(step: int) -> None:
             if folder is None:
                 return
-            writer.add_scalar(task.score_tag, _score(task), step)
+            with torch.no_grad():
+                for tag, value in task.curves().items():
+                    writer.add_scalar(tag, value, step)
             if (
                 step == 0
                 or step * PICTURES // task.steps

@@ -17,6 +17,7 @@ from ..linear import Linear
 from ..reconstruction.measurements import Measurements
 from ..reconstruction.network import LIMIT_STEPS, Reconstructor, problems, restored
 from ..reconstruction.start import first_estimate
+from .board import log_steps
 from .degradations import MIX, Degradation, log_uniform
 from .images import crop, held_out, psnr, turned
 from .limit import later_output
@@ -151,15 +152,19 @@ class Reconstruction(Task):
     def score(self) -> float:
         return float(np.mean(list(self.scores().values())))
 
+    def curves(self) -> dict[str, float]:
+        each = {f"psnr/{name}": value for name, value in self.scores().items()}
+        return {self.score_tag: float(np.mean(list(each.values()))), **each}
+
     @torch.no_grad()
     def log(self, writer: "SummaryWriter", step: int) -> None:
-        for tag, scores in (
-            ("psnr", self.scores()),
-            ("psnr after 100 iterations", self.scores(100)),
-        ):
-            for name, value in scores.items():
-                writer.add_scalar(f"{tag}/{name}", value, step)
-        for name, case in self.cases().items():
+        for name, value in self.scores(100).items():
+            writer.add_scalar(f"psnr after 100 iterations/{name}", value, step)
+        cases = self.cases()
+        data = Measurements(cases["blur"].y, cases["blur"].operator, cases["blur"].noise)
+        start = first_estimate(data)
+        log_steps(writer, self.model.layer, problems(self.model, data, start), start.planes, step)
+        for name, case in cases.items():
             x = self.model(case.y, case.operator, case.noise)
             shown = torch.stack([case.operator.adjoint(case.y)[0], x[0], case.clean[0]])
             writer.add_images(f"{name}: adjoint, output, clean", shown.clamp(0, 1), step)

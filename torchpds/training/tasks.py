@@ -41,7 +41,12 @@ class Task(nn.Module):
         """The metric on held-out data."""
         raise NotImplementedError
 
+    def curves(self) -> dict[str, float]:
+        """What to log at every checkpoint, by tag."""
+        return {self.score_tag: self.score()}
+
     def log(self, writer: "SummaryWriter", step: int) -> None:
+        """Writes what costs more, at a few of the checkpoints."""
         raise NotImplementedError
 
     def example(self) -> Tensor | None:
