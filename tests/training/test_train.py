@@ -106,6 +106,21 @@ def test_a_resumed_run_equals_an_unbroken_one(cli, stop, no_pictures):
     same_model("whole", "broken")
 
 
+def test_ctrl_c_waits_until_the_log_is_written(cli, monkeypatch, no_pictures):
+    def interrupted(task):
+        if Path("run/checkpoint.pt").exists():
+            signal.raise_signal(signal.SIGINT)
+        return {}
+
+    monkeypatch.setattr(tasks.Task, "curves", interrupted)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert "--resume" in cli("train", "--iterations", 2, "--out", "run", fails=True)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert torch.load("run/checkpoint.pt")["step"] == tasks.Task.checkpoint_every
+
+
 @pytest.mark.slow
 def test_under_torchrun_it_trains_the_same_model_and_one_rank_writes(cli, python, no_pictures):
     cli("train", *SMALL, "--out", "alone")

@@ -2,7 +2,10 @@
 
 import contextlib
 import math
+import signal
+import threading
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -78,15 +81,40 @@ def fit(
                 if not torch.nn.utils.clip_grad_norm_(task.parameters(), 1.0).isfinite():
                     raise ValueError(f"The loss is not finite at step {step}; rescale the data.")
                 optimiser.step()
-            if writer:
-                writer.add_scalar("loss/train", loss.item(), step + 1)
-            if (step + 1) % task.checkpoint_every == 0 or step + 1 == task.steps:
-                record(step + 1)
+            with _uninterrupted():
+                if writer:
+                    writer.add_scalar("loss/train", loss.item(), step + 1)
+                if (step + 1) % task.checkpoint_every == 0 or step + 1 == task.steps:
+                    record(step + 1)
         after = _score(task)
         if writer:
             hyperparameters = {name: value for name, value in settings.items() if value is not None}
             writer.add_hparams(hyperparameters, {"score": after}, run_name=".")
     return before, after
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Puts off a first Ctrl-C, which inside TensorBoard's queue would leave its writer hanging."""
+    usual, asked = signal.default_int_handler, threading.Event()
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is not usual
+    ):
+        yield
+        return
+
+    def put_off(*_: object) -> None:
+        asked.set()
+        signal.signal(signal.SIGINT, usual)
+
+    signal.signal(signal.SIGINT, put_off)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    if asked.is_set():
+        raise KeyboardInterrupt
 
 
 def _score(task: Task) -> float:
