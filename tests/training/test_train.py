@@ -108,7 +108,7 @@ def test_a_resumed_run_equals_an_unbroken_one(cli, stop, no_pictures):
 
 def test_ctrl_c_waits_until_the_log_is_written(cli, monkeypatch, no_pictures):
     def interrupted(task):
-        if Path("run/checkpoint.pt").exists():
+        if "step" in torch.load("run/checkpoint.pt"):
             signal.raise_signal(signal.SIGINT)
         return {}
 

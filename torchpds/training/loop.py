@@ -59,7 +59,8 @@ def fit(
             storage.write(contents, folder / "checkpoint.pt")
 
         if first == 0:
-            record(0)
+            with _uninterrupted():
+                record(0)
             if writer and (example := task.example()) is not None:
                 with warnings.catch_warnings(action="ignore"):  # that sizes are fixed by tracing
                     writer.add_graph(task.model, example)
