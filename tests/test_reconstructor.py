@@ -12,6 +12,7 @@ from PIL import Image
 from problems import close
 from scipy import signal
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.nn.utils import prune
 
 import torchpds as pds
 from torchpds import fields, linear, prox
@@ -82,6 +83,19 @@ def test_it_beats_the_best_total_variation_and_its_limit_stays_good(model, name)
     peer = max(psnr(layer(pds.Problem([], [p], data), 0 * clean), clean) for p in penalties)
     own = psnr(model(y, operator, noise), clean)
     assert own > peer + 0.5 and psnr(model(y, operator, noise, iterations=150), clean) > own - 0.4
+
+
+@pytest.mark.parametrize("build", [pds.FilterDenoiser, pds.Reconstructor.pretrained])
+def test_a_pruned_gate_follows_its_parameters(build):
+    pruned, plain = build(), build()
+    plain.load_state_dict(pruned.state_dict())
+    for layer, twin in zip(pruned.modules(), plain.modules()):
+        if isinstance(layer, torch.nn.Conv2d):
+            prune.identity(layer, "weight")
+            layer.weight_orig.data *= 0.9
+            twin.weight.data *= 0.9
+    y = measured("noise")[0][..., :16, :16]
+    close(pruned(y), plain(y), 1e-5)
 
 
 def test_a_smooth_phase_is_taken_out_but_two_unlike_parts_are_not_mixed():

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from .._support.checks import Scalar
 from .._support.holder import Holder, fill
 from .._support.tensors import matched, real_dtype
+from .._support.torch_internals import has_hooks
 from ..kernels.filters import functions
 from ..linear import Linear
 from ..prox.base import Ball, Prox, Units
@@ -85,7 +86,7 @@ class Bank(Holder):
 
 # A gate reads the logarithm of the local energy, and writes weights. The kernels keep each filter's
 # plane whole, while hidden layers run fastest with their channels last. The matrix products at the
-# gate's two ends change the layout at no cost.
+# gate's two ends change the layout at no cost. A layer with hooks, as pruning gives it, is called.
 
 
 def read_energy(matrix: Tensor, log_energy: Tensor, start: Tensor) -> Tensor:
@@ -98,6 +99,9 @@ def read_energy(matrix: Tensor, log_energy: Tensor, start: Tensor) -> Tensor:
 
 def write_weights(layer: nn.Conv2d, hidden: Tensor, log_energy: Tensor, offset: Scalar) -> Tensor:
     """sigmoid(layer(hidden) + offset − log √energy), which starts out as about 1/√energy."""
+    if has_hooks(layer):
+        logits = (layer(hidden) - log_energy / 2).flatten(2) + offset
+        return logits.sigmoid().reshape(log_energy.shape)
     assert layer.bias is not None
     matrices = matched(layer.weight, hidden).flatten(1).expand(hidden.shape[0], -1, -1)
     logits = torch.baddbmm(log_energy.flatten(2), matrices, hidden.flatten(2), beta=-0.5)
