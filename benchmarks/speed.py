@@ -103,7 +103,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:
 def by_work(compared: Iterable[Sequence[str]]) -> Iterator[tuple[str, str, str]]:
     """One row for each piece of work, with all its peers."""
     for (what, own), rows in itertools.groupby(compared, lambda row: row[1:3]):
-        yield "<br>".join(f"**{rounded(ratio)}** {peer}" for ratio, *_, peer in rows), what, own
+        yield (
+            "<br>".join(f"**{rounded(ratio)}** against {peer}" for ratio, *_, peer in rows),
+            what,
+            own,
+        )
 
 
 def rounded(ratio: str) -> str:
