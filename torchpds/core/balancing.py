@@ -39,8 +39,8 @@ class Rule(NamedTuple):
     curvature: float = 0.015  # the share of a curvature that a dual is expected to feel
     gain: float = 0.55  # the share of the way, in logarithms, that γ goes at a review
     share_gain: float = 0.8  # and that the shares go
-    lead: float = 1.0  # how much γ anticipates a trend of the imbalance
-    late: float = 0.2  # early moves ask for too large a γ, and late ones for too small
+    lead: float = 0.5  # how much γ anticipates a trend of the imbalance
+    late: float = 0.15  # early moves ask for too large a γ, and late ones for too small
     even: float = 0.1  # the part of the range that is shared out evenly
     focus: float = 0.5  # the power of its kurtosis by which x's squared move counts
     most: float = 4.0  # the logarithm of the largest imbalance that one review believes
@@ -48,7 +48,7 @@ class Rule(NamedTuple):
 
 
 RULE = Rule()
-EARLY = 5  # iterations
+EARLY = 10  # iterations
 USUAL_KURTOSIS = 8.0
 ROOM = 0.95  # the most of its own limit that γ takes, where fields set one
 
