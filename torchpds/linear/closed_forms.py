@@ -68,7 +68,7 @@ def spectrum(x: Tensor, axes: int, grid: Sequence[int] | None = None) -> Tensor:
     transform = torch.fft.fftn if x.is_complex() else torch.fft.rfftn
     if not x.shape[0]:  # which the FFT refuses
         return spectrum(torch.cat([x, x.new_zeros(1, *x.shape[1:])]), axes, grid)[:0]
-    return transform(x, grid, list(range(-axes, 0)))
+    return transform(x.contiguous(), grid, list(range(-axes, 0)))  # torch 2.8 refuses some strides
 
 
 def from_spectrum(values: Tensor, grid: Sequence[int], like: Tensor) -> Tensor:
