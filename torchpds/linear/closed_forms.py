@@ -9,6 +9,9 @@ from torch import Tensor
 from .._support.checks import Scalar, exporting_to_onnx
 from .._support.tensors import broadcastable, squared, tensor
 
+# Before this release, torch's FFT may refuse a broadcast tensor, such as the gradient of a sum.
+OLD_FFT = torch.__version__ < "2.13"
+
 
 def weighted_misfit(prediction: Tensor, target: Scalar, weight: Scalar) -> Tensor:
     target = broadcastable(target, "target", prediction)
@@ -78,7 +81,8 @@ def from_spectrum(values: Tensor, grid: Sequence[int], like: Tensor) -> Tensor:
         return from_spectrum(
             torch.cat([values, values.new_zeros(1, *values.shape[1:])]), grid, like
         )[:0]
-    return transform(values, list(grid), list(range(-len(grid), 0)))
+    x = transform(values, list(grid), list(range(-len(grid), 0)))
+    return x * 1 if OLD_FFT and x.requires_grad else x  # the product's gradient is dense
 
 
 def half_spectrum(gains: Tensor, like: Tensor) -> Tensor:
