@@ -42,8 +42,12 @@ def denoise(
     scale: options.Scale = None,
     starts_from: options.StartsFrom = None,
     noise: Annotated[
-        float | None,
-        Option(help="A picture's standard deviation, in its own units. [default: estimate it]"),
+        str | None,
+        Option(
+            metavar="SIGMA",
+            help="The standard deviation of a picture's noise, in the file's own units: one, or "
+            "one for each channel, as in 4,3,5. [default: estimate it]",
+        ),
     ] = None,
     blur: Annotated[
         Path | None, Option(help="Also remove this blur: rows of numbers, .npy or a picture.")

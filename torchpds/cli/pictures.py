@@ -1,23 +1,32 @@
 """`torchpds denoise`, for a picture."""
 
+import contextlib
+import io
+import logging
 import math
+import statistics
 from pathlib import Path
 
+import numpy as np
 from torch import nn
+from tqdm import tqdm
 
 from .._support.files import replacing
 from ..denoisers import FilterDenoiser, TotalVariationDenoiser
+from ..pictures import photographs, restoring
+from ..pictures.kernels import read_kernel
+from ..pictures.noise import Noises, by_channel, estimated, given
+from ..pictures.photograph import Photograph
 from ..reconstruction import Reconstructor
 from . import messages
 from .memory import keep_freed_memory
 
+LOG = logging.getLogger(__name__)
 MODELS = Reconstructor | FilterDenoiser | TotalVariationDenoiser
 
 
 def is_picture(file: str, out: Path | None) -> bool:
     """By its name or its first bytes. A matrix in a .npy file is one only if `out` names one."""
-    from ..pictures import photographs
-
     kind = photographs.FORMATS.get(Path(file).suffix.lower())
     if Path(file).is_file():  # a pipe can be read only once
         with open(file, "rb") as stream:
@@ -36,40 +45,88 @@ def is_picture(file: str, out: Path | None) -> bool:
 
 
 def denoise_picture(
-    file: str, model: nn.Module | None, out: Path | None, noise: float | None, blur: Path | None
+    file: str, model: nn.Module | None, out: Path | None, noise: str | None, blur: Path | None
 ) -> None:
-    from tqdm import tqdm
-
-    from ..pictures import photographs, restoring
-    from ..pictures.kernels import read_kernel
-
-    model = _checked(model, noise, blur)
+    model, deviations = _checked(model, noise, blur), _deviations(noise)
     pictures, kernel = photographs.read_all(file), read_kernel(blur) if blur else None
     if out is None:
         raise ValueError(f"A picture needs --out, such as --out clean{Path(file).suffix}.")
     kind = photographs.output_format(out, *pictures)
-    levels: list[restoring.Noise | None] = [None] * len(pictures)
-    if noise is not None:
-        levels = [restoring.uniform_noise(each, noise) for each in pictures]
-    elif not isinstance(model, TotalVariationDenoiser):
-        levels = [restoring.estimated_noise(each) for each in pictures]
+    photographs.write(io.BytesIO(), kind, *pictures)  # so that it fails before the work, if at all
+    _warn_of_sidecars(Path(file), out)
+    levels: list[Noises | None] = [None] * len(pictures)
+    if not isinstance(model, TotalVariationDenoiser):
+        levels = [_noises(each, deviations) for each in pictures]
     keep_freed_memory()
     with replacing(out) as written:
+        for picture, own in zip(pictures, levels):
+            if own and not deviations:
+                _report(picture, own, left_alone=kernel is None)
         messages.flush()
-        for own in filter(None, levels if noise is None else ()):
-            listed = ", ".join(f"{level:.3g}" for level in own.values())
-            print(f"Estimated noise{' of each channel' * (len(own) > 1)}: {listed}", flush=True)
         tiles = sum(map(restoring.count_tiles, pictures))
         with tqdm(desc="denoising", total=tiles, unit="tile", disable=tiles <= 4) as bar:
-            pairs = zip(pictures, levels)
-            clean = [restoring.denoised(p, model, own, kernel, bar.update) for p, own in pairs]
-        photographs.write(written, kind, *clean)
+            for k, own in enumerate(levels):
+                pictures[k] = restoring.denoised(pictures[k], model, own, kernel, bar.update)
+        photographs.write(written, kind, *pictures)
     messages.flush()
 
 
-def _checked(model: nn.Module | None, noise: float | None, blur: Path | None) -> nn.Module:
-    if noise is not None and not 0 <= noise < math.inf:
-        raise ValueError(f"--noise must be a standard deviation, such as 25 of 255, not {noise}.")
+def _deviations(noise: str | None) -> list[float]:
+    with contextlib.suppress(ValueError):
+        found = [] if noise is None else [float(each) for each in noise.split(",")]
+        if all(0 <= each < math.inf for each in found):
+            return found
+    raise ValueError(f"--noise must be a standard deviation, such as 25 of 255, not {noise}.")
+
+
+def _noises(picture: Photograph, deviations: list[float]) -> Noises:
+    if not deviations:
+        return estimated(picture)
+    noises = given(picture, deviations)
+    plane = picture.stack[len(picture.stack) // 2]
+    values = plane[:: -(-len(plane) // 512), :, picture.measured]
+    extent = (
+        float(np.ptp(values[picture.known(values)].astype(float)))
+        if picture.known(values).any()
+        else 0
+    )
+    if 0 < max(deviations) < extent / 4000 or 0 < extent < min(deviations):
+        LOG.warning(
+            "--noise is in the file's own units, where the values span %s.", _number(extent)
+        )
+    return noises
+
+
+def _report(picture: Photograph, noises: Noises, left_alone: bool) -> None:
+    channels = by_channel(picture, noises)
+    sizes = [[noise.deviation for noise in slices] for slices in channels]
+    listed = ", ".join(_number(statistics.median(own)) for own in sizes)
+    print(f"Estimated noise{' of each channel' * (len(sizes) > 1)}: {listed}", flush=True)
+    every = [noise for slices in channels for noise in slices]
+    if any(noise.gain for noise in every):
+        LOG.info("The noise grows with the brightness, so that is its mean size.")
+    if any(len(set(own)) > 1 for own in sizes):
+        least, most = (_number(end(map(end, sizes))) for end in (min, max))
+        LOG.info("Slices whose noise differs have their own estimates, from %s to %s.", least, most)
+    if left_alone and all(restoring.is_clean(noise, picture) for noise in every):
+        LOG.info("It looks clean, so it stays as it is. If you see noise, give --noise.")
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if 1e3 <= float(f"{value:.3g}") < 1e9 else f"{value:.3g}"
+
+
+def _warn_of_sidecars(file: Path, out: Path) -> None:
+    """Georeferencing and other metadata may lie in files that are named after the picture."""
+    world = file.suffix[:2] + file.suffix[-1:] + "w"  # as in .tfw
+    names = [file.stem + end for end in (world, ".wld", ".prj", ".xmp") if file.stem != out.stem]
+    names += [file.name + end for end in (".aux.xml", ".xmp")]
+    if found := [name for name in dict.fromkeys(names) if (file.parent / name).is_file()]:
+        listed = ", ".join(found)
+        LOG.warning("%s lacks the metadata in %s; copy that under its name.", out.name, listed)
+
+
+def _checked(model: nn.Module | None, noise: str | None, blur: Path | None) -> nn.Module:
     if model is None:
         return Reconstructor.pretrained()
     if not isinstance(model, MODELS):

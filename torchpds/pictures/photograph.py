@@ -88,6 +88,26 @@ class Photograph(NamedTuple):
             return 1
         return self.largest or int(np.iinfo(self.pixels.dtype).max)
 
+    @property
+    def stack(self) -> np.ndarray:
+        """The pixels, with an axis of slices."""
+        return self.pixels if self.pixels.ndim > 3 else self.pixels[None]
+
+    @property
+    def slice_channels(self) -> Sequence[int]:
+        return self.channels or [0] * len(self.stack)
+
+    @property
+    def measured(self) -> list[int]:
+        """The samples that are not alpha."""
+        kinds = [UNSPECIFIED] * self.colours + list(self.extra_kinds)
+        return [sample for sample, kind in enumerate(kinds) if kind == UNSPECIFIED]
+
+    def known(self, values: np.ndarray) -> np.ndarray:
+        """Which of these values are not missing."""
+        known = np.isfinite(values)
+        return known if self.no_data is None else known & (values != self.no_data)
+
     def original(self, kind: str) -> bytes | None:
         """The file that it came from, if that has this format."""
         return self.source.contents if self.source and self.source.kind == kind else None

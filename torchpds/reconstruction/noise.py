@@ -1,10 +1,12 @@
 """Estimates white noise from the smoothest blocks of an image, as Ponomarenko et al. (2007) do.
 
 Blocks are chosen by their low frequencies, and measured by their high ones. White noise in the two
-is independent, so the choice does not bias the measure.
+is independent, so the choice does not bias the measure. Where even the smoothest blocks have a
+falling spectrum, they hold texture, and the estimate is lowered: too high a one would erase it.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,8 +19,9 @@ from ..prox.lengths import level
 
 BLOCK = 8
 SMOOTHEST = 0.05  # the share of the blocks that are measured
-FEWEST = 32  # blocks
-LOW, HIGH = 7, 8  # sums of a coefficient's two frequencies, up to one and from the other
+FEWEST = 48  # blocks
+MIDDLE, HIGH = 5, 10  # the sums of a coefficient's two frequencies at which those bands start
+FLAT = 1.15  # the ratio of the middle band's energy to the high one's that counts as white
 
 
 def noise_in(y: Tensor, operator: Linear) -> Tensor:
@@ -46,30 +49,72 @@ def _gives_images(operator: Linear, y: Tensor) -> bool:
     return operator.entrywise and operator.frequency_response(y) is not None
 
 
-def estimate_noise(images: Tensor) -> Tensor:
-    """One standard deviation for each of (batch, channels) images.
+class Blocks(NamedTuple):
+    """The blocks of images, along the last axis.
 
-    Blocks that touch an image's least or largest value may be clipped, and those of zeros may be
-    masked. They count only if there are no others. Where most neighbours are equal, as in a
-    drawing, there is no noise.
+    Attributes:
+        low, middle, high: the mean energy of a band's cosines. The low band includes the middle.
+        usable: false for a block that touches its image's least or largest value, which may be
+            clipped, and for one of zeros, which may be masked.
     """
-    unit = level(images, [2, 3])
-    images = images * unit
-    stride = max(2, min(BLOCK, math.isqrt(int(images.shape[2]) * int(images.shape[3])) // 64))
+
+    brightness: Tensor
+    low: Tensor
+    middle: Tensor
+    high: Tensor
+    usable: Tensor
+
+    def smoothest(self) -> "Blocks":
+        """The mean of the smoothest blocks. Unusable ones count only if there are no others."""
+        usable, total = self.usable | ~self.usable.any(-1, True), int(self.low.shape[-1])
+        count = min(max(FEWEST, int(SMOOTHEST * total)), total)
+        chosen = torch.where(usable, self.low, math.inf).topk(count, largest=False).indices
+        counted = usable.gather(-1, chosen)
+
+        def mean(values: Tensor) -> Tensor:
+            return (values.gather(-1, chosen) * counted).sum(-1) / counted.sum(-1)
+
+        return Blocks(
+            mean(self.brightness),
+            mean(self.low),
+            mean(self.middle),
+            mean(self.high),
+            usable.any(-1),
+        )
+
+    def whiteness(self) -> Tensor:
+        """1 for a flat spectrum, and less for one that falls."""
+        falls = self.middle > FLAT * self.high
+        return torch.where(falls, FLAT * self.high / torch.where(falls, self.middle, 1), 1)
+
+    def deviation(self) -> Tensor:
+        return root(self.high) * self.whiteness()
+
+
+def blocks_of(images: Tensor) -> Blocks:
+    """Of (batch, channels) images, whose squares must lie in the range of their type.
+
+    Where most neighbours are equal, as in a drawing, there is no noise.
+    """
+    stride = max(2, min(BLOCK, math.isqrt(int(images.shape[2]) * int(images.shape[3])) // 128))
     blocks = images.unfold(2, BLOCK, stride).unfold(3, BLOCK, stride).flatten(2, 3)
     waves, index = cosines(BLOCK, images), torch.arange(BLOCK, device=images.device)
     energies, frequency = (waves @ blocks @ waves.T).square(), index + index[:, None]
-    low = (energies * ((frequency > 0) & (frequency <= LOW))).sum((3, 4))
-    high = (energies * (frequency >= HIGH)).sum((3, 4)) / (frequency >= HIGH).sum()
 
-    high = high * ((blocks.diff() == 0).to(high).mean((3, 4)) <= 0.5)
+    def band(first: int, stop: int) -> Tensor:
+        inside = (frequency >= first) & (frequency < stop)
+        return (energies * inside).sum((3, 4)) / inside.sum()
 
+    noisy = (blocks.diff() == 0).to(images).mean((3, 4)) <= 0.5
     least, most = blocks.amin((3, 4)), blocks.amax((3, 4))
     usable = (
         (least > least.amin(2, True)) & (most < most.amax(2, True)) & ((least != 0) | (most != 0))
     )
-    usable = usable | ~usable.any(2, True)
-    count = min(max(FEWEST, int(SMOOTHEST * int(low.shape[2]))), int(low.shape[2]))
-    chosen = torch.where(usable, low, math.inf).topk(count, largest=False).indices
-    counted = usable.gather(2, chosen)
-    return root((high.gather(2, chosen) * counted).sum(2) / counted.sum(2)) / unit[..., 0, 0]
+    high = band(HIGH, 2 * BLOCK) * noisy
+    return Blocks(blocks.mean((3, 4)), band(1, HIGH), band(MIDDLE, HIGH), high, usable)
+
+
+def estimate_noise(images: Tensor) -> Tensor:
+    """One standard deviation for each of (batch, channels) images."""
+    unit = level(images, [2, 3])
+    return blocks_of(images * unit).smoothest().deviation() / unit[..., 0, 0]
