@@ -92,7 +92,10 @@ def decode(data: bytes) -> str:
     except UnicodeError:
         raise ValueError("its text is damaged; save it again as UTF-8") from None
     if "\0" in text:
-        raise ValueError("it is not a text table or a .npy file; save it as CSV")
+        raise ValueError(
+            "it is no text table, .npy file or known picture; save a table as CSV, and a picture "
+            "as PNG or TIFF"
+        )
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

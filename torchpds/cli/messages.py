@@ -9,8 +9,17 @@ _waiting: list[str] = []
 
 
 class _Holder(logging.Handler):
+    """Takes each message once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.heard: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
-        _waiting.append("warning: " * (record.levelno >= logging.WARNING) + record.getMessage())
+        line = "warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+        if line not in self.heard:
+            self.heard.add(line)
+            _waiting.append(line)
 
 
 @contextlib.contextmanager

@@ -15,7 +15,7 @@ from .._support.files import replacing
 from ..denoisers import FilterDenoiser, TotalVariationDenoiser
 from ..pictures import photographs, restoring
 from ..pictures.kernels import read_kernel
-from ..pictures.noise import Noises, by_channel, estimated, given
+from ..pictures.noise import Noise, Noises, by_channel, deviation_of, estimated, excerpt, given
 from ..pictures.photograph import Photograph
 from ..reconstruction import Reconstructor
 from . import messages
@@ -30,16 +30,18 @@ def is_picture(file: str, out: Path | None) -> bool:
     kind = photographs.FORMATS.get(Path(file).suffix.lower())
     if Path(file).is_file():  # a pipe can be read only once
         with open(file, "rb") as stream:
-            kind = photographs.format_of(stream.read(4096)) or (None if kind == "NumPy" else kind)
+            kind = photographs.format_of(stream.read(photographs.SIGNATURE)) or (
+                None if kind == "NumPy" else kind
+            )
     wanted = out is not None and out.suffix.lower() in photographs.FORMATS
     if kind == "PNM" and not wanted and Path(file).suffix.lower() not in photographs.FORMATS:
         return False  # a table's first row may begin with a sample such as P1
     if out is not None and wanted and kind is None:
-        if file != "-":
-            Path(file).stat()  # which says if it is missing
+        if file != "-" and not Path(file).is_fifo():
+            Path(file).open("rb").close()  # which says if it is missing, or a folder
         raise ValueError(
-            f"--out names a picture, but {file} is no {photographs.LISTED} file. For a table, "
-            f"write {out.stem}.csv, and draw it with --plot."
+            f"--out names a picture, but {file} is no {photographs.LISTED} file. Convert "
+            f"another picture to one. For a table, write {out.stem}.csv, and draw it with --plot."
         )
     return wanted if kind == "NumPy" else kind is not None
 
@@ -83,14 +85,10 @@ def _noises(picture: Photograph, deviations: list[float]) -> Noises:
     if not deviations:
         return estimated(picture)
     noises = given(picture, deviations)
-    plane = picture.stack[len(picture.stack) // 2]
-    values = plane[:: -(-len(plane) // 512), :, picture.measured]
-    extent = (
-        float(np.ptp(values[picture.known(values)].astype(float)))
-        if picture.known(values).any()
-        else 0
-    )
-    if 0 < max(deviations) < extent / 4000 or 0 < extent < min(deviations):
+    middle = len(picture.stack) // 2
+    extent = max(float(np.ptp(excerpt(picture, middle, i))) for i in picture.measured)
+    too_small = max(deviations) > 0 and restoring.is_clean(Noise(max(deviations)), picture)
+    if too_small or 0 < extent < min(deviations):  # as if it were a share of white, or out of 255
         LOG.warning(
             "--noise is in the file's own units, where the values span %s.", _number(extent)
         )
@@ -105,25 +103,32 @@ def _report(picture: Photograph, noises: Noises, left_alone: bool) -> None:
     every = [noise for slices in channels for noise in slices]
     if any(noise.gain for noise in every):
         LOG.info("The noise grows with the brightness, so that is its mean size.")
-    if any(len(set(own)) > 1 for own in sizes):
-        least, most = (_number(end(map(end, sizes))) for end in (min, max))
+    if varied := [size for own in sizes if len(set(own)) > 1 for size in own]:
+        least, most = _number(min(varied)), _number(max(varied))
         LOG.info("Slices whose noise differs have their own estimates, from %s to %s.", least, most)
+    alphas = set(range(picture.pixels.shape[-1])) - set(picture.measured)
+    if any(deviation_of(excerpt(picture, 0, i)) > max(map(max, sizes)) / 2 for i in alphas):
+        LOG.warning("The file marks a noisy channel as alpha, so that one stays as it is.")
     if left_alone and all(restoring.is_clean(noise, picture) for noise in every):
         LOG.info("It looks clean, so it stays as it is. If you see noise, give --noise.")
 
 
 def _number(value: float) -> str:
-    return f"{value:.0f}" if 1e3 <= float(f"{value:.3g}") < 1e9 else f"{value:.3g}"
+    """Three digits, with no exponent if it is of a usual size."""
+    return f"{float(f'{value:.3g}'):g}"
+
+
+def _sidecars(picture: Path) -> list[Path]:
+    """Where georeferencing and other metadata may lie beside a picture."""
+    world = picture.suffix[:2] + picture.suffix[-1:] + "w"  # as in .tfw
+    names = [picture.stem + end for end in (world, ".wld", ".prj", ".xmp")]
+    return [picture.parent / n for n in (*names, picture.name + ".aux.xml", picture.name + ".xmp")]
 
 
 def _warn_of_sidecars(file: Path, out: Path) -> None:
-    """Georeferencing and other metadata may lie in files that are named after the picture."""
-    world = file.suffix[:2] + file.suffix[-1:] + "w"  # as in .tfw
-    names = [file.stem + end for end in (world, ".wld", ".prj", ".xmp") if file.stem != out.stem]
-    names += [file.name + end for end in (".aux.xml", ".xmp")]
-    if found := [name for name in dict.fromkeys(names) if (file.parent / name).is_file()]:
-        listed = ", ".join(found)
-        LOG.warning("%s lacks the metadata in %s; copy that under its name.", out.name, listed)
+    for old, new in zip(_sidecars(file), _sidecars(out)):
+        if old.is_file() and not new.exists():
+            LOG.warning("The output lacks the metadata in %s; copy that to %s.", old, new)
 
 
 def _checked(model: nn.Module | None, noise: str | None, blur: Path | None) -> nn.Module:

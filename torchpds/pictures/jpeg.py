@@ -1,4 +1,4 @@
-"""JPEG, which is written at quality 95 with no subsampling of the colours."""
+"""JPEG, written with no subsampling at quality 95, or at 100 if the input was finer than 95."""
 
 import io
 import struct
@@ -8,12 +8,14 @@ from typing import BinaryIO
 import numpy as np
 from PIL import Image, JpegImagePlugin
 
+from ..reconstruction.noise import BLOCK, HIGH, MIDDLE
+from . import exif
 from .photograph import (
     Format,
     Metadata,
     Photograph,
     Source,
-    check_size,
+    counted_by,
     from_pillow,
     warn_of_losses,
     without_last_axis,
@@ -25,6 +27,7 @@ SHARED = (b"JFIF\0", b"Exif\0", b"ICC_PROFILE\0", XMP, PHOTOSHOP)
 FURTHER_PICTURES = b"MPF\0"  # whose offsets point past the pixels
 SEGMENT = 65533  # bytes at most
 LONGEST_SIDE = 65500
+FINE = 5  # a step just below that of quality 95
 
 
 def _segments(image: JpegImagePlugin.JpegImageFile) -> Iterator[tuple[int, bytes]]:
@@ -36,7 +39,6 @@ def _segments(image: JpegImagePlugin.JpegImageFile) -> Iterator[tuple[int, bytes
 
 def read(contents: bytes) -> list[Photograph]:
     image = JpegImagePlugin.JpegImageFile(io.BytesIO(contents))
-    check_size(*image.size, len(image.getbands()))
     if image.mode == "CMYK":
         raise ValueError("it is CMYK")
     resources = image.info.get("photoshop", {})
@@ -46,12 +48,21 @@ def read(contents: bytes) -> list[Photograph]:
             others.append("further embedded pictures")
         elif not body.startswith(SHARED):
             others.append("comment" if marker == 0xFE else f"APP{marker - 0xE0} segment")
-    stated = image.info.get("jfif_unit") or 0x011A in image.getexif()  # or else Pillow says 72
+    others += ["data after the pixels"] * _has_trailer(contents)
+    stated = image.info.get("jfif_unit") in (1, 2)  # or else Pillow says 72
     if not stated and len(set(image.info.get("jfif_density", ()))) > 1:
         others.append("aspect ratio")
     resolution = image.info.get("dpi") if stated else None
     metadata = Metadata(resolution, image.info.get("xmp"), resources.get(IPTC), others)
-    return [from_pillow(image, np.asarray(image), Source("JPEG", contents), metadata)]
+    frequency = np.add.outer(range(BLOCK), range(BLOCK)).ravel()
+    steps = np.array(image.quantization[min(image.quantization)])
+    step = float(steps[(frequency >= MIDDLE) & (frequency < HIGH)].mean())
+    return [from_pillow(image, np.asarray(image), Source("JPEG", contents, step=step), metadata)]
+
+
+def _has_trailer(contents: bytes) -> bool:
+    """Such as the film of a phone's motion photo."""
+    return not contents.rstrip(b"\0").endswith(b"\xff\xd9")
 
 
 def write(file: BinaryIO, photographs: Sequence[Photograph]) -> None:
@@ -60,17 +71,25 @@ def write(file: BinaryIO, photographs: Sequence[Photograph]) -> None:
     if max(image.size) > LONGEST_SIDE:
         raise ValueError(f"A JPEG is at most {LONGEST_SIDE} pixels across; write a .png or a .tif.")
     if original := photograph.original("JPEG"):
-        segments = list(_segments(JpegImagePlugin.JpegImageFile(io.BytesIO(original))))
+        before = JpegImagePlugin.JpegImageFile(io.BytesIO(original))
+        if np.array_equal(
+            np.asarray(before), np.asarray(image)
+        ):  # which a second compression would harm
+            file.write(original)
+            return
+        segments = list(_segments(before))
         kept = [segment for segment in segments if not segment[1].startswith(FURTHER_PICTURES)]
-        warn_of_losses(["further embedded pictures"] * (kept != segments), "The output")
-        image.save(buffer, "JPEG", quality=95, subsampling=0)
+        lost = ["further embedded pictures"] * (kept != segments)
+        warn_of_losses(lost + ["data after the pixels"] * _has_trailer(original), "The output")
+        fine = photograph.source and photograph.source.step < FINE
+        image.save(buffer, "JPEG", quality=100 if fine else 95, subsampling=0)
         encoded = buffer.getvalue()
         after_jfif = 4 + int.from_bytes(encoded[4:6])
         file.writelines([encoded[:2], *(_packed(*each) for each in kept), encoded[after_jfif:]])
         return
     metadata, bodies = photograph.metadata, {}
     if photograph.exif:
-        bodies["Exif"] = 0xE1, photograph.exif.tobytes()
+        bodies["Exif"] = 0xE1, exif.encoded(photograph.exif)
     if metadata.xmp:
         bodies["XMP"] = 0xE1, XMP + metadata.xmp
     if iptc := metadata.iptc:
@@ -90,4 +109,13 @@ def _packed(marker: int, body: bytes) -> bytes:
 
 
 HOLDS = ("colour profile", "Exif", "resolution", "XMP", "IPTC")
-FORMAT = Format((".jpg", ".jpeg"), rb"\xff\xd8\xff", read, write, ("uint8",), (), HOLDS)
+FORMAT = Format(
+    (".jpg", ".jpeg"),
+    rb"\xff\xd8\xff",
+    counted_by(JpegImagePlugin.JpegImageFile),
+    read,
+    write,
+    ("uint8",),
+    (),
+    HOLDS,
+)

@@ -78,13 +78,25 @@ def estimated(photograph: Photograph) -> Noises:
             plane = excerpt(photograph, k, sample)
             fits = len(slices) == 1 or _describes(shared, plane)
             noises[k][sample] = shared if fits else _fitted([plane])
-    for k, own in enumerate(noises if photograph.colours == 3 else ()):
-        if all(own[i].deviation for i in range(3)):
-            planes = [own[i].stabilised(excerpt(photograph, k, i)) for i in range(3)]
-            ratio = _deviation(np.sum(planes, 0) / 3**0.5)
-            if ratio > SHARED:
-                own |= {i: own[i]._replace(luminance=min(ratio, 3**0.5)) for i in range(3)}
+    for k, own in enumerate(noises):
+        own |= _of_colours(photograph, k, [own[i] for i in range(photograph.colours)])
     return noises
+
+
+def _of_colours(photograph: Photograph, k: int, noise: list[Noise]) -> dict[int, Noise]:
+    """Corrects the colours' own estimates by what their luminance shows."""
+    planes, root = [excerpt(photograph, k, i) for i in range(len(noise))], len(noise) ** 0.5
+    if len(noise) > 1 and all(own.deviation for own in noise):
+        ratio = deviation_of(np.sum([own.stabilised(p) for own, p in zip(noise, planes)], 0) / root)
+        if ratio > SHARED:
+            noise = [own._replace(luminance=min(ratio, root)) for own in noise]
+    if photograph.source and (step := photograph.source.step):
+        # JPEG rounds the highest frequencies of weak noise to zero, and leaves the middle ones.
+        smoothest = blocks_of(torch.from_numpy(np.mean(planes, 0))[None, None]).smoothest()
+        hidden = min(1.3 * float(smoothest.middle) ** 0.5, 0.4 * step)
+        if root * hidden > np.mean([own.deviation * own.luminance for own in noise]):
+            noise = [Noise(hidden, luminance=root)] * len(noise)
+    return dict(enumerate(noise))
 
 
 def by_channel(photograph: Photograph, noises: Noises) -> list[list[Noise]]:
@@ -116,12 +128,12 @@ def excerpt(photograph: Photograph, k: int, sample: int) -> np.ndarray:
     return np.where(known, plane, plane[known].min() if known.any() else 0).astype(np.float64)
 
 
-def _deviation(plane: np.ndarray) -> float:
+def deviation_of(plane: np.ndarray) -> float:
     return float(estimate_noise(torch.from_numpy(plane)[None, None]))
 
 
 def _describes(noise: Noise, plane: np.ndarray) -> bool:
-    return noise.deviation > 0 and 1 / UNLIKE < _deviation(noise.stabilised(plane)) < UNLIKE
+    return noise.deviation > 0 and 1 / UNLIKE < deviation_of(noise.stabilised(plane)) < UNLIKE
 
 
 def _fitted(planes: Sequence[np.ndarray]) -> Noise:

@@ -1,32 +1,32 @@
 """A picture's pixels and what they mean, whatever its format."""
 
 import logging
-import math
 from collections.abc import Callable, Sequence
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageFile
 
-MOST_VALUES = 1 << 29  # in a file: pixels times channels times slices
+from . import exif as exif_tags
+
 UNSPECIFIED, PREMULTIPLIED, ALPHA = range(3)  # what an extra channel is, as TIFF numbers them
 ORIENTATION = 0x0112
 
 
-class TooLarge(ValueError):
-    """A file is past the limit, though it may be whole."""
-
-
 class Metadata(NamedTuple):
-    """What several formats can hold, and the names of the `others`, which only the file's own can.
+    """What several formats can hold, and the names of the rest.
 
-    The resolution is in pixels an inch, across and down.
+    Attributes:
+        resolution: in pixels an inch, across and down.
+        others: what only the file's own format can hold.
+        lost: what no output can hold, such as a palette.
     """
 
     resolution: tuple[float, float] | None = None
     xmp: bytes | None = None
     iptc: bytes | None = None
     others: Sequence[str] = ()
+    lost: Sequence[str] = ()
 
 
 class Source(NamedTuple):
@@ -36,6 +36,7 @@ class Source(NamedTuple):
         orientation: which of Exif's eight the file has.
         as_array: gives pixels the shape and the axes that the file's array has.
         series: its place among the file's pictures.
+        step: what a JPEG rounded its middle frequencies to.
     """
 
     kind: str
@@ -43,6 +44,7 @@ class Source(NamedTuple):
     orientation: int = 1
     as_array: Callable[[np.ndarray], np.ndarray] | None = None
     series: int = 0
+    step: float = 0.0
 
 
 class Photograph(NamedTuple):
@@ -126,6 +128,7 @@ class Format(NamedTuple):
 
     Attributes:
         signature: a regular expression for a file's first bytes.
+        count: how many values a file has, from its header alone.
         types: those of its pixels; None for any.
         extras: the kinds of which it can hold one extra channel; None for any channels and stacks.
         holds: the metadata that it has a place for.
@@ -133,6 +136,7 @@ class Format(NamedTuple):
 
     suffixes: tuple[str, ...]
     signature: bytes
+    count: Callable[[BinaryIO], int]
     read: Callable[[bytes], list[Photograph]]
     write: Callable[[BinaryIO, Sequence[Photograph]], None]
     types: tuple[str, ...] | None
@@ -140,11 +144,17 @@ class Format(NamedTuple):
     holds: tuple[str, ...]
 
 
-def check_size(*sizes: int) -> None:
-    if (values := math.prod(sizes)) > MOST_VALUES:
-        raise TooLarge(
-            f"has {values:,} values, and the limit is {MOST_VALUES:,}; crop it, or split the stack"
-        )
+def counted_by(plugin: Callable[[BinaryIO], ImageFile.ImageFile]) -> Callable[[BinaryIO], int]:
+    def count(file: BinaryIO) -> int:
+        image = plugin(file)
+        return image.width * image.height * (3 if image.mode == "P" else len(image.getbands()))
+
+    return count
+
+
+def ends_in_channels(shape: Sequence[int]) -> bool:
+    """Of an array whose axes have no names, and that has three or more."""
+    return shape[-1] <= 4 or 2 * shape[-1] <= min(shape[-3:-1])
 
 
 def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
@@ -171,6 +181,11 @@ def from_pillow(
     pixels, profile = (
         upright(np.atleast_3d(pixels), source.orientation),
         image.info.get("icc_profile"),
+    )
+    metadata = metadata._replace(
+        resolution=metadata.resolution or exif_tags.resolution(exif),
+        others=[*metadata.others, *["thumbnail"] * bool(exif_tags.has_thumbnail(exif))],
+        lost=[*metadata.lost, *["palette"] * (image.mode == "P")],
     )
     return Photograph(pixels, profile, exif or None, metadata=metadata, source=source)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from . import jpeg, others, png, tiff_writing
-from .photograph import PREMULTIPLIED, UNSPECIFIED, Photograph, TooLarge, warn_of_losses
+from .photograph import ALPHA, PREMULTIPLIED, UNSPECIFIED, Photograph, warn_of_losses
 from .restoring import denoised
 
 __all__ = ["FORMATS", "Photograph", "denoised", "format_of", "output_format", "read", "write"]
@@ -21,6 +21,8 @@ KINDS = {
 }  # fmt: skip
 FORMATS = {suffix: kind for kind, each in KINDS.items() for suffix in each.suffixes}
 LISTED = "PNG, JPEG, TIFF, WebP, BMP, PNM or .npy"
+MOST_VALUES = 1 << 29  # in a file: pixels times channels times slices
+SIGNATURE = 4096  # bytes, which are enough to know a format by
 LARGEST_FILE = 5 << 30  # bytes
 
 
@@ -31,27 +33,39 @@ def format_of(start: bytes) -> str | None:
 
 def read_all(path: str | os.PathLike[str]) -> list[Photograph]:
     """Every picture or stack of a file. Only a TIFF can have several."""
+    with open(path, "rb") as file:
+        kind = format_of(file.read(SIGNATURE))
+        if kind is None:
+            raise ValueError(f"{path} is no {LISTED} picture; convert it to one.")
+        with _decoding(path, kind):
+            file.seek(0)
+            values = KINDS[kind].count(file)
+    if values > MOST_VALUES:
+        raise ValueError(
+            f"{path} has {values:,} values, and the limit is {MOST_VALUES:,}; crop it, or split "
+            "the stack."
+        )
     if Path(path).stat().st_size > LARGEST_FILE:
         raise ValueError(f"{path} is over {LARGEST_FILE >> 30} GiB; crop it, or split the stack.")
-    contents = Path(path).read_bytes()
-    kind = format_of(contents)
-    if kind is None:
-        raise ValueError(f"{path} is no {LISTED} picture; convert it to one.")
-    try:
-        with _complaints() as complaints:
-            found = KINDS[kind].read(contents)
-        if grave := [each for each in complaints if each.levelno >= logging.ERROR]:
-            raise ValueError(re.sub(r"^<.*?> ", "", grave[0].getMessage()))
+    with _decoding(path, kind):
+        found = KINDS[kind].read(Path(path).read_bytes())
         if not found or not all(each.pixels.size for each in found):
             raise ValueError("it has no pixels")
-    except TooLarge as error:
-        raise ValueError(f"{path} {error}.") from None
+    return found
+
+
+@contextlib.contextmanager
+def _decoding(path: str | os.PathLike[str], kind: str) -> Iterator[None]:
+    try:
+        with _complaints() as complaints:
+            yield
+        if grave := [each for each in complaints if each.levelno >= logging.ERROR]:
+            raise ValueError(re.sub(r"^<.*?> ", "", grave[0].getMessage()))
     except Exception as error:  # decoders raise almost anything
         raise ValueError(
             f"{path} cannot be read as {kind} ({error}); use a whole, still picture of real "
             "numbers, grey or RGB."
         ) from None
-    return found
 
 
 def read(path: str | os.PathLike[str]) -> Photograph:
@@ -84,11 +98,7 @@ def _complaints() -> Iterator[list[logging.LogRecord]]:
 
 def output_format(path: Path, photograph: Photograph, *others: Photograph) -> str:
     """The format that the name asks for, if it can hold the pixels. It warns of other losses."""
-    kind, pixels, extras = (
-        FORMATS.get(path.suffix.lower()),
-        photograph.pixels,
-        photograph.extra_kinds,
-    )
+    kind, pixels = FORMATS.get(path.suffix.lower()), photograph.pixels
     if kind is None or path.suffix.lower() == ".pbm":
         names = ", ".join(each.suffixes[0] for each in KINDS.values())
         raise ValueError(f"--out must end in one of {names}, not {path.name}.")
@@ -98,7 +108,10 @@ def output_format(path: Path, photograph: Photograph, *others: Photograph) -> st
     if target.types is not None and pixels.dtype.name not in target.types:
         remedy = "a .png or a .tif" if pixels.dtype.name == "uint16" else "a .tif or a .npy"
         raise ValueError(f"{path.name} cannot hold pixels of type {pixels.dtype}; write {remedy}.")
-    if target.extras is not None:
+    if target.extras is not None and not photograph.original(kind):
+        extras = photograph.extra_kinds
+        if photograph.original("NumPy"):  # which does not say what its last channel is
+            extras = (ALPHA,) * len(extras)
         if pixels.ndim > 3:
             raise ValueError(f"{path.name} cannot hold {len(pixels)} pages; write a .tif.")
         if len(extras) > 1 or not set(extras) <= set(target.extras):
@@ -106,6 +119,7 @@ def output_format(path: Path, photograph: Photograph, *others: Photograph) -> st
             what = words.get(extras[0], "alpha") if len(extras) == 1 else "extra channels"
             remedy = "a .png or a .tif" if what == "alpha" else "a .tif"
             raise ValueError(f"{path.name} cannot hold {what}; write {remedy}.")
+    lost = [name for each in (photograph, *others) for name in each.metadata.lost]
     if not photograph.original(kind):
         metadata = photograph.metadata
         has = {
@@ -116,8 +130,9 @@ def output_format(path: Path, photograph: Photograph, *others: Photograph) -> st
         holds = set(target.holds)
         if max(metadata.resolution or (0,)) > _finest(kind):
             holds.discard("resolution")
-        lost = [name for name, value in has.items() if value and name not in holds]
-        warn_of_losses([*lost, *metadata.others], path.name)
+        lost += [name for name, value in has.items() if value and name not in holds]
+        lost += metadata.others
+    warn_of_losses(lost, path.name)
     return kind
 
 
@@ -128,7 +143,8 @@ def write(file: BinaryIO, kind: str, *photographs: Photograph) -> None:
 
 def _for(kind: str, photograph: Photograph) -> Photograph:
     """With metadata that describe upright pixels, and that the format's numbers can hold."""
-    resolution, xmp, _, _ = metadata = photograph.metadata
+    metadata = photograph.metadata
+    resolution, xmp = metadata.resolution, metadata.xmp
     if resolution and photograph.source and photograph.source.orientation in (5, 6, 7, 8):
         resolution = resolution[1], resolution[0]
     if resolution and not 0 < min(resolution) <= max(resolution) <= _finest(kind):

@@ -9,13 +9,14 @@ from typing import BinaryIO
 import imagecodecs
 from PIL import PngImagePlugin
 
+from . import exif
 from .photograph import (
     ALPHA,
     Format,
     Metadata,
     Photograph,
     Source,
-    check_size,
+    counted_by,
     from_pillow,
     warn_of_losses,
     without_last_axis,
@@ -27,11 +28,11 @@ INCH = 0.0254  # metres
 XMP = b"XML:com.adobe.xmp\0"
 PIXELS = {b"IHDR", b"PLTE", b"tRNS", b"hIST", b"IDAT", b"IEND"}
 BY_PIXEL_TYPE = {b"bKGD", b"sBIT"}
+TEXT = {b"tEXt", b"zTXt", b"iTXt"}
 NAMES = {
     b"gAMA": "gamma", b"cHRM": "chromaticities", b"sRGB": "sRGB mark", b"cICP": "colour space",
     b"bKGD": "background colour", b"sBIT": "significant bits", b"tIME": "time stamp",
-    b"sCAL": "pixel size", b"pHYs": "aspect ratio", b"tEXt": "text", b"zTXt": "text",
-    b"iTXt": "text",
+    b"sCAL": "pixel size", b"pHYs": "aspect ratio",
 }  # fmt: skip
 
 
@@ -49,19 +50,27 @@ def _chunk(name: bytes, body: bytes) -> bytes:
 
 def read(contents: bytes) -> list[Photograph]:
     image = PngImagePlugin.PngImageFile(io.BytesIO(contents))
-    check_size(*image.size, 3 if image.mode == "P" else len(image.getbands()))
     if image.n_frames > 1:
         raise ValueError("it is animated")
     PngImagePlugin.PngImageFile(io.BytesIO(contents)).verify()
     image.getexif()  # which also reads the chunks that follow the pixels
     shared = PIXELS | {b"iCCP", b"eXIf"} | ({b"pHYs"} if "dpi" in image.info else set())
     others = [
-        NAMES.get(name, f"{name.decode('latin-1')} chunk")
+        _described(name, body)
         for name, body in _chunks(contents)
         if name not in shared and not body.startswith(XMP)
     ]
-    metadata = Metadata(image.info.get("dpi"), image.info.get("xmp"), None, others)
+    depth = contents[DEPTH_AND_COLOURS][0]
+    lost = [f"{depth}-bit depth"] * (depth < 8)
+    metadata = Metadata(image.info.get("dpi"), image.info.get("xmp"), None, others, lost)
     return [from_pillow(image, imagecodecs.png_decode(contents), Source("PNG", contents), metadata)]
+
+
+def _described(name: bytes, body: bytes) -> str:
+    if name in TEXT:
+        keyword = body.partition(b"\0")[0].decode("latin-1")
+        return "IPTC" if keyword == "Raw profile type iptc" else f"text {keyword!r}"
+    return NAMES.get(name, f"{name.decode('latin-1')} chunk")
 
 
 def write(file: BinaryIO, photographs: Sequence[Photograph]) -> None:
@@ -83,7 +92,7 @@ def _converted(photograph: Photograph) -> Iterator[tuple[bytes, bytes]]:
     if photograph.colour_profile:
         yield b"iCCP", b"ICC\0\0" + zlib.compress(photograph.colour_profile)
     if photograph.exif:
-        yield b"eXIf", photograph.exif.tobytes().removeprefix(b"Exif\0\0")
+        yield b"eXIf", exif.encoded(photograph.exif).removeprefix(b"Exif\0\0")
     if resolution := photograph.metadata.resolution:
         yield b"pHYs", struct.pack(">IIB", *(round(each / INCH) for each in resolution), 1)
     if photograph.metadata.xmp:
@@ -91,4 +100,13 @@ def _converted(photograph: Photograph) -> Iterator[tuple[bytes, bytes]]:
 
 
 HOLDS = ("colour profile", "Exif", "resolution", "XMP")
-FORMAT = Format((".png",), rb"\x89PNG", read, write, ("uint8", "uint16"), (ALPHA,), HOLDS)
+FORMAT = Format(
+    (".png",),
+    rb"\x89PNG",
+    counted_by(PngImagePlugin.PngImageFile),
+    read,
+    write,
+    ("uint8", "uint16"),
+    (ALPHA,),
+    HOLDS,
+)

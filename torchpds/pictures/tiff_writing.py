@@ -8,21 +8,24 @@ import io
 import struct
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Literal, cast
 
 import numpy as np
 import tifffile
-from PIL import Image, TiffImagePlugin
+from PIL.TiffImagePlugin import IFDRational, ImageFileDirectory_v2
 from tifffile import COMPRESSION, PHOTOMETRIC, TiffFile, TiffPage
 
-from . import tiff
+from . import exif, tiff
 from .photograph import Format, Photograph, warn_of_losses, without_last_axis
+from .tiff_metadata import DESCRIPTION, EXIF, GPS, IPTC, KNOWN, SOFTWARE, STORAGE, XMP, raw_value
 
 LOSSLESS = {
     COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.DEFLATE,
     COMPRESSION.PACKBITS, COMPRESSION.ZSTD, COMPRESSION.LZMA,
 }  # fmt: skip
-ASCII, LONG, UNDEFINED, LONG8 = 2, 4, 7, 16  # types of tags
+BYTE, LONG, UNDEFINED, LONG8 = 1, 4, 7, 16  # types of tags
+RATIONALS, POINTERS = (5, 10), (13, 18)
+Tag = tuple[int, int, int | None, object, bool]  # code, type, count, value, and on one page only
 
 
 def write(file: BinaryIO, photographs: Sequence[Photograph]) -> None:
@@ -37,7 +40,7 @@ def write(file: BinaryIO, photographs: Sequence[Photograph]) -> None:
 
 def _replaced(original: bytes, photographs: Sequence[Photograph]) -> bytes:
     buffer = io.BytesIO(original)
-    with TiffFile(buffer) as file:
+    with tiff.opened(buffer) as file:
         every = tiff.pictures_in(file)
         pages = [page for series in every for page in series.pages if page is not None]
         uses = Counter(offset for page in pages for offset in page.dataoffsets)
@@ -49,7 +52,8 @@ def _replaced(original: bytes, photographs: Sequence[Photograph]) -> bytes:
             array = photograph.source.as_array(pixels)
             if series.dataoffset is not None:  # one block, which may have only one directory
                 buffer.seek(series.dataoffset)
-                buffer.write(array.astype(array.dtype.newbyteorder(file.byteorder)).tobytes())
+                ordered = np.ascontiguousarray(array, array.dtype.newbyteorder(file.byteorder))
+                buffer.write(ordered.data)
                 continue
             shaped = array.reshape(-1, *series.keyframe.shaped)
             for page, values in zip(list(series.pages), shaped, strict=True):
@@ -97,107 +101,120 @@ def _replace_page(
 
 
 def _encoded(page: TiffPage, values: np.ndarray, compression: int) -> list[bytes]:
-    """The strips or tiles of a page like this one, as tifffile writes them."""
-    separate, depth, height, width, together = page.shaped
-    tile, bits, buffer = page.tile, page.bitspersample, io.BytesIO()
-    if bits % 8:  # such as 12, which go as rows of bytes
-        rows = np.unpackbits(values.astype(">u4")[..., None].view(np.uint8), -1)[..., -bits:]
-        if tile:
-            raise ValueError(f"Tiles of {bits} bits cannot be written back; write a .npy instead.")
-        values = np.packbits(rows.reshape(separate, depth, height, -1), -1)[..., None]
-    predictor = None if compression == COMPRESSION.NONE else page.predictor
-    samples = max(values.shape[0], values.shape[-1])
+    """The strips or tiles of a page like this one. tifffile encodes each tile as a strip."""
+    rows, buffer = page.rowsperstrip or None, io.BytesIO()
+    if page.is_tiled:
+        sizes = page.tiledepth, page.tilelength, page.tilewidth
+        margins = [(0, -length % size) for length, size in zip(values.shape[1:4], sizes)]
+        values, rows = np.pad(values, [(0, 0), *margins, (0, 0)]), sizes[0] * sizes[1]
+        split = [
+            n for length, size in zip(values.shape[1:4], sizes) for n in (length // size, size)
+        ]
+        values = values.reshape(len(values), *split, -1).transpose(0, 1, 3, 5, 2, 4, 6, 7)
+        values = values.reshape(1, 1, -1, *values.shape[-2:])
+    if (bits := page.bitspersample) != 8 * values.itemsize:  # such as 12, packed in rows of bytes
+        octets = values.astype(">u4" if bits > 16 else ">u2")[..., None].view(np.uint8)
+        unpacked = np.unpackbits(octets, -1)[..., -bits:]
+        values = np.packbits(unpacked.reshape(*values.shape[:3], -1), -1)[..., None]
+    samples = values.shape[-1]
     tifffile.imwrite(
-        buffer, values.squeeze(tuple(i for i in (0, 1, 4) if values.shape[i] == 1)),
+        buffer, values.reshape(-1, *values.shape[2 : 4 + (samples > 1)]),
         photometric="minisblack", extrasamples=[0] * (samples - 1),
-        planarconfig=None if samples == 1 else "separate" if separate > 1 else "contig",
-        volumetric=depth > 1, tile=tile, rowsperstrip=page.rowsperstrip or None,
-        compression=compression, predictor=predictor,
+        planarconfig="contig" if samples > 1 else None, rowsperstrip=rows, compression=compression,
+        predictor=None if compression == COMPRESSION.NONE else page.predictor,
         byteorder=page.parent.byteorder, bigtiff=True, metadata=None,
     )  # fmt: skip
     contents = buffer.getvalue()
     with TiffFile(io.BytesIO(contents)) as file:
-        new = file.pages.first
-        return [contents[a : a + size] for a, size in zip(new.dataoffsets, new.databytecounts)]
+        places = [pair for new in file.pages for pair in zip(new.dataoffsets, new.databytecounts)]
+    return [contents[start : start + size] for start, size in places]
 
 
 def _new(photographs: Sequence[Photograph]) -> bytes:
+    """In the byte order of the metadata, some of which is copied as it is."""
     buffer, first = io.BytesIO(), photographs[0]
-    directories = {
-        code: found
-        for code in (tiff.EXIF, tiff.GPS)
-        if first.exif and code in first.exif and (found := _directory(first, code))
-    }
+    prefix = (first.original("TIFF") or exif.encoded(first.exif)[6:] or b"II")[:2]
+    every = [exif.tags_of(each.exif) for each in photographs]
+    inner = [(code, tags[code]) for tags in every for code in (EXIF, GPS) if code in tags]
     large = sum(each.pixels.nbytes for each in photographs) > 1 << 31
-    with tifffile.TiffWriter(buffer, bigtiff=large and not directories, byteorder="<") as writer:
-        for photograph in photographs:
+    order: Literal["<", ">"] = "<" if prefix == b"II" else ">"
+    with tifffile.TiffWriter(buffer, bigtiff=large and not inner, byteorder=order) as writer:
+        for photograph, tags in zip(photographs, every):
             pixels, source = without_last_axis(photograph.pixels), photograph.source
             samples, planar = photograph.pixels.shape[-1], "contig"
             if source and source.kind == "NumPy" and source.as_array:  # whose shape is to stay
                 array = source.as_array(photograph.pixels)
                 planar = "contig" if array.shape[-1] == samples else "separate"
-                pixels = array.astype(pixels.dtype)
-            # tifffile will not write a directory's tag, so the next code stands in until the end.
-            pointers = [(code + 1, LONG, 1, 0, True) for code in directories if photograph is first]
+                pixels = array.astype(pixels.dtype, copy=False)
             writer.write(
                 pixels, photometric="rgb" if photograph.colours == 3 else "minisblack",
                 planarconfig=planar if samples > 1 else None, extrasamples=photograph.extra_kinds,
                 iccprofile=photograph.colour_profile, compression="zlib",
-                extratags=_tags(photograph) + pointers, **_described(photograph),
+                extratags=_tags(photograph, tags) + _copied(photograph),
+                **_described(photograph, tags),
             )  # fmt: skip
-    with TiffFile(io.BytesIO(buffer.getvalue())) as file:
-        for code, entries in directories.items():
+    if inner:
+        with TiffFile(io.BytesIO(buffer.getvalue())) as file:
+            tagged = [page.aspage().tags for page in file.pages]
+            places = [
+                own[code + 1].offset for own in tagged for code in (EXIF, GPS) if code + 1 in own
+            ]
+        for place, (code, entries) in zip(places, inner, strict=True):
+            directory = ImageFileDirectory_v2(prefix=prefix, group=code)
+            directory.update(cast(exif.Tags, entries))
             start = buffer.seek(-buffer.seek(0, 2) % 2, 2)
-            buffer.write(entries.tobytes(start))
-            buffer.seek(file.pages.first.tags[code + 1].offset)
-            buffer.write(struct.pack("<HHII", code, LONG, 1, start))
+            buffer.write(directory.tobytes(start))
+            buffer.seek(place)
+            buffer.write(struct.pack(order + "HHII", code, LONG, 1, start))
     return buffer.getvalue()
 
 
-def _directory(photograph: Photograph, code: int) -> TiffImagePlugin.ImageFileDirectory_v2:
-    assert photograph.exif is not None
-    own = photograph.exif[code]
-    entries = TiffImagePlugin.ImageFileDirectory_v2(prefix=b"II", group=code)
-    for tag, value in (own if isinstance(own, dict) else photograph.exif.get_ifd(code)).items():
-        if tag != 0xA005:  # which points to a further directory
-            entries[tag] = value
-    return entries
-
-
-def _described(photograph: Photograph) -> dict[str, Any]:
+def _described(photograph: Photograph, tags: exif.Tags) -> dict[str, Any]:
     """The options that tifffile takes in place of tags. It describes a stack's shape itself."""
-    exif, resolution = photograph.exif or Image.Exif(), photograph.metadata.resolution
-    text = {
-        name: _ascii(exif.get(code)) for name, code in [("description", 270), ("software", 305)]
-    }
-    options: dict[str, Any] = {"metadata": {} if photograph.pixels.ndim > 3 else None, **text}
+    options: dict[str, Any] = {"metadata": {} if photograph.pixels.ndim > 3 else None}
+    for name, code in [("description", DESCRIPTION), ("software", SOFTWARE)]:
+        options[name] = text.encode() if isinstance(text := tags.get(code), str) else b""
+    resolution = photograph.metadata.resolution
     return options | ({"resolution": resolution, "resolutionunit": "inch"} if resolution else {})
 
 
-def _ascii(text: object) -> bytes | None:
-    return text.encode() if isinstance(text, str) else text if isinstance(text, bytes) else None
+def _tags(photograph: Photograph, tags: exif.Tags) -> list[Tag]:
+    """From Exif's first directory, XMP and IPTC."""
+    # tifffile will not write a directory's tag, so the next code stands in until the end.
+    found: list[Tag] = [(code + 1, LONG, 1, 0, True) for code in (EXIF, GPS) if code in tags]
+    typed, metadata = ImageFileDirectory_v2(), photograph.metadata
+    for code in tags.keys() - STORAGE - {*exif.RESOLUTION, DESCRIPTION, SOFTWARE, EXIF, GPS}:
+        typed[code] = value = tags[code]
+        kind, values = typed.tagtype[code], value if isinstance(value, tuple) else (value,)
+        if isinstance(value, str | bytes):
+            found.append(
+                (code, kind, None, value.encode() if isinstance(value, str) else value, True)
+            )
+        elif kind in RATIONALS:
+            pairs = [(each.numerator, each.denominator) for each in map(IFDRational, values)]
+            found.append((code, kind, len(values), sum(pairs, ()), True))
+        else:
+            found.append((code, kind, len(values), values, True))
+    for code, kind, packet in [(XMP, BYTE, metadata.xmp), (IPTC, UNDEFINED, metadata.iptc)]:
+        if packet:
+            found.append((code, kind, len(packet), packet, True))
+    return found
 
 
-def _tags(photograph: Photograph) -> list[tuple[int, int, int | None, object, bool]]:
-    exif, metadata = photograph.exif or Image.Exif(), photograph.metadata
-    tags: list[tuple[int, int, int | None, object, bool]] = []
-    for code in tiff.EXIF_TEXT - {270, 305}:
-        if text := _ascii(exif.get(code)):
-            tags.append((code, ASCII, None, text, True))
-    for code, kind, value in [(tiff.XMP, 1, metadata.xmp), (tiff.IPTC, UNDEFINED, metadata.iptc)]:
-        if value:
-            tags.append((code, kind, len(value), value, True))
-    known = tiff.EXIF_TEXT | tiff.RESOLUTION | tiff.STORAGE | {tiff.EXIF, tiff.GPS}
-    lost = [f"Exif tag {code}" for code in exif if code not in known]
-    if original := photograph.original("TIFF"):
-        with TiffFile(io.BytesIO(original)) as file:
-            for tag in file.pages.first.tags:
-                if tag.code in tiff.GEOGRAPHY:
-                    tags.append((tag.code, tag.dtype, tag.count, tag.value, True))
-        lost += [name for name in metadata.others if name != "georeferencing"]
-    warn_of_losses(lost, "The output")
-    return tags
+def _copied(photograph: Photograph) -> list[Tag]:
+    """The further tags of a picture that came from a TIFF, but for those that point into it."""
+    if not (photograph.source and (original := photograph.original("TIFF"))):
+        return []
+    with tiff.opened(io.BytesIO(original)) as file:
+        page = tiff.pictures_in(file)[photograph.source.series].keyframe
+        tags = [tag for tag in page.tags if tag.code not in KNOWN]
+    plain = [tag for tag in tags if tag.dtype not in POINTERS]
+    kept = {"georeferencing", *(f"{tag.name} tag" for tag in plain)}
+    warn_of_losses([name for name in photograph.metadata.others if name not in kept], "The output")
+    return [(tag.code, tag.dtype, tag.count, raw_value(tag, original), True) for tag in plain]
 
 
 HOLDS = ("colour profile", "Exif", "resolution", "XMP", "IPTC")
-FORMAT = Format((".tif", ".tiff"), rb"II[*+]\0|MM\0[*+]", tiff.read, write, None, None, HOLDS)
+FORMAT = Format(
+    (".tif", ".tiff"), rb"II[*+]\0|MM\0[*+]", tiff.count, tiff.read, write, None, None, HOLDS
+)
