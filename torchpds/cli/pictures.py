@@ -19,7 +19,7 @@ from ..pictures.noise import Noise, Noises, by_channel, deviation_of, estimated,
 from ..pictures.photograph import Photograph
 from ..reconstruction import Reconstructor
 from . import messages
-from .memory import keep_freed_memory
+from .memory import keep_freed_memory, release_freed_memory
 
 LOG = logging.getLogger(__name__)
 MODELS = Reconstructor | FilterDenoiser | TotalVariationDenoiser
@@ -61,14 +61,15 @@ def denoise_picture(
         levels = [_noises(each, deviations) for each in pictures]
     keep_freed_memory()
     with replacing(out) as written:
-        for picture, own in zip(pictures, levels):
+        for k, own in enumerate(levels):
             if own and not deviations:
-                _report(picture, own, left_alone=kernel is None)
+                _report(pictures[k], own, left_alone=kernel is None)
         messages.flush()
         tiles = sum(map(restoring.count_tiles, pictures))
         with tqdm(desc="denoising", total=tiles, unit="tile", disable=tiles <= 4) as bar:
             for k, own in enumerate(levels):
                 pictures[k] = restoring.denoised(pictures[k], model, own, kernel, bar.update)
+        release_freed_memory()
         photographs.write(written, kind, *pictures)
     messages.flush()
 

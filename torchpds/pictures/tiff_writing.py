@@ -63,7 +63,8 @@ def _replaced(original: bytes, photographs: Sequence[Photograph]) -> bytes:
     again = tiff.read(contents, warn=False)
     for each in photographs:
         assert each.source is not None
-        if not np.array_equal(again[each.source.series].pixels, each.pixels, equal_nan=True):
+        bits = f"u{each.pixels.itemsize}"  # so that NaN equals NaN
+        if not np.array_equal(again[each.source.series].pixels.view(bits), each.pixels.view(bits)):
             raise ValueError("This TIFF's layout cannot be written back; write a .npy instead.")
     return contents
 
@@ -112,10 +113,9 @@ def _encoded(page: TiffPage, values: np.ndarray, compression: int) -> list[bytes
         ]
         values = values.reshape(len(values), *split, -1).transpose(0, 1, 3, 5, 2, 4, 6, 7)
         values = values.reshape(1, 1, -1, *values.shape[-2:])
-    if (bits := page.bitspersample) != 8 * values.itemsize:  # such as 12, packed in rows of bytes
-        octets = values.astype(">u4" if bits > 16 else ">u2")[..., None].view(np.uint8)
-        unpacked = np.unpackbits(octets, -1)[..., -bits:]
-        values = np.packbits(unpacked.reshape(*values.shape[:3], -1), -1)[..., None]
+    if page.bitspersample != 8 * values.itemsize:
+        packed = [_packed(row, page.bitspersample) for row in values.reshape(-1, *values.shape[3:])]
+        values = np.reshape(packed, (*values.shape[:3], -1, 1))
     samples = values.shape[-1]
     tifffile.imwrite(
         buffer, values.reshape(-1, *values.shape[2 : 4 + (samples > 1)]),
@@ -128,6 +128,11 @@ def _encoded(page: TiffPage, values: np.ndarray, compression: int) -> list[bytes
     with TiffFile(io.BytesIO(contents)) as file:
         places = [pair for new in file.pages for pair in zip(new.dataoffsets, new.databytecounts)]
     return [contents[start : start + size] for start, size in places]
+
+
+def _packed(row: np.ndarray, bits: int) -> np.ndarray:
+    """Values of any number of bits, such as 12, as bytes."""
+    return np.packbits(np.unpackbits(row.astype(">u4")[..., None].view(np.uint8), -1)[..., -bits:])
 
 
 def _new(photographs: Sequence[Photograph]) -> bytes:
