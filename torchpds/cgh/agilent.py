@@ -12,7 +12,7 @@ from .table import Table
 
 OWN_COLUMNS = {
     "systematicname", "controltype", "logratioerror", "pvaluelogratio", "gprocessedsignal",
-    "rprocessedsignal", "features",
+    "rprocessedsignal", "features", "featurenum", "probeuid", "subtypemask",
 }  # fmt: skip
 
 

@@ -91,7 +91,7 @@ def _of_colours(photograph: Photograph, k: int, noise: list[Noise]) -> dict[int,
         if ratio > SHARED:
             noise = [own._replace(luminance=min(ratio, root)) for own in noise]
     if photograph.source and (step := photograph.source.step):
-        # JPEG rounds the highest frequencies of weak noise to zero, and leaves the middle ones.
+        # Compression rounds weak noise's highest frequencies to zero, and leaves the middle ones.
         smoothest = blocks_of(torch.from_numpy(np.mean(planes, 0))[None, None]).smoothest()
         hidden = min(1.3 * float(smoothest.middle) ** 0.5, 0.4 * step)
         if root * hidden > np.mean([own.deviation * own.luminance for own in noise]):

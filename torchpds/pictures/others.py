@@ -14,6 +14,7 @@ from . import exif
 from .photograph import (
     ALPHA,
     UNSPECIFIED,
+    USUAL_STEP,
     Format,
     Metadata,
     Photograph,
@@ -39,7 +40,8 @@ def _decoded(image: Image.Image) -> np.ndarray:
 def read_webp(contents: bytes) -> list[Photograph]:
     image = WebPImagePlugin.WebPImageFile(io.BytesIO(contents))
     metadata = Metadata(xmp=image.info.get("xmp"))
-    return [from_pillow(image, _decoded(image), Source("WebP", contents), metadata)]
+    source = Source("WebP", contents, step=USUAL_STEP * (b"VP8 " in contents[: 1 << 16]))
+    return [from_pillow(image, _decoded(image), source, metadata)]
 
 
 def write_webp(file: BinaryIO, photographs: Sequence[Photograph]) -> None:

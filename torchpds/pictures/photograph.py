@@ -11,6 +11,7 @@ from . import exif as exif_tags
 
 UNSPECIFIED, PREMULTIPLIED, ALPHA = range(3)  # what an extra channel is, as TIFF numbers them
 ORIENTATION = 0x0112
+USUAL_STEP = 10.0  # for a lossy format that does not tell us its own: JPEG's at quality 90
 
 
 class Metadata(NamedTuple):
@@ -36,7 +37,7 @@ class Source(NamedTuple):
         orientation: which of Exif's eight the file has.
         as_array: gives pixels the shape and the axes that the file's array has.
         series: its place among the file's pictures.
-        step: what a JPEG rounded its middle frequencies to.
+        step: what a lossy format rounded the middle frequencies to.
     """
 
     kind: str

@@ -1,6 +1,7 @@
 """Runs a model over a picture, tile by tile."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -20,6 +21,9 @@ TILE, MARGIN, FADE = 384, 36, 12
 ROUNDING = 12**-0.5  # the standard deviation of rounding to whole numbers
 CLEAN = 0.5  # whole numbers with less noise than this stay as they are
 ALIKE = 0.73  # the luminance's share of the detail, above which colours are denoised together
+# Removing a blur assumes at least this much noise: a share of the picture's contrast, below which
+# the solver leaves the borders ringing, and a share of a lossy format's step.
+OF_CONTRAST, OF_STEP = 0.07, 0.12
 MISSING = 1e3  # the noise that a missing value is given, beside that of the others
 
 
@@ -68,7 +72,7 @@ def denoised(
             continue
         first = image.flat[known.argmax()]
         least, most = (float(end(image, where=known, initial=first)) for end in (np.min, np.max))
-        units = _units(job, photograph, most - least, blurred=kernel is not None)
+        units = _units(job, photograph, most - least, kernel)
         change = np.zeros(image.shape, np.float32)
         for (rows, down), (columns, across) in tiles:
             if (there := known[rows, columns]).any():
@@ -113,12 +117,27 @@ def _alike(photograph: Photograph, k: int, noise: dict[int, Noise]) -> bool:
     return bool(products.sum() / 3 > ALIKE * products.trace())
 
 
-def _units(job: Job, photograph: Photograph, extent: float, blurred: bool) -> list[Noise]:
+def _units(
+    job: Job, photograph: Photograph, extent: float, kernel: np.ndarray | None
+) -> list[Noise]:
     """What takes each sample to the model's units. A blur must stay linear, so it has no gain."""
     if job.noise is None:
         return [Noise(photograph.white)]
     least = max(ROUNDING * (photograph.pixels.dtype.kind != "f"), 1e-6 * extent, 1e-300)
-    return [Noise(max(n.deviation, least)) if blurred or not n.gain else n for n in job.noise]
+    if kernel is None:
+        return [own if own.gain else Noise(max(own.deviation, least)) for own in job.noise]
+    least = max(least, OF_CONTRAST * _contrast(job.of(photograph.stack), photograph, kernel))
+    rounding = OF_STEP * photograph.source.step if photograph.source else 0
+    return [Noise(max(math.hypot(own.deviation, rounding), least)) for own in job.noise]
+
+
+def _contrast(image: np.ndarray, photograph: Photograph, kernel: np.ndarray) -> float:
+    """The mean difference of pixels that are half a kernel apart."""
+    lag = max(max(kernel.shape) // 2, 1)
+    grid = image[::lag, ::lag]
+    grid = np.where(photograph.known(grid), grid, np.nan).astype(np.float64)
+    steps = np.concatenate([abs(np.diff(grid, axis=axis)).ravel() for axis in (0, 1)])
+    return float(np.nansum(steps) / max(np.isfinite(steps).sum(), 1))
 
 
 def _store(target: np.ndarray, values: np.ndarray, photograph: Photograph) -> None:

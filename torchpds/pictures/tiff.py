@@ -13,6 +13,7 @@ from .photograph import (
     ORIENTATION,
     PREMULTIPLIED,
     UNSPECIFIED,
+    USUAL_STEP,
     Photograph,
     Source,
     ends_in_channels,
@@ -115,10 +116,11 @@ def _picture(file: TiffFile, series: TiffPageSeries, contents: bytes, place: int
     no_data = float(page.nodata) if NO_DATA in page.tags else None
     exif, metadata = metadata_of(file, page, contents)
     metadata = metadata._replace(lost=["palette"] * palette)
+    step = USUAL_STEP * (page.compression == COMPRESSION.JPEG)
     return Photograph(
         pixels if slices > 1 else pixels[0], page.iccprofile, exif, PREMULTIPLIED in extras, extras,
         _channels(series, slices), largest, no_data, metadata,
-        Source("TIFF", contents, orientation, None if palette else as_array, place),
+        Source("TIFF", contents, orientation, None if palette else as_array, place, step),
     )  # fmt: skip
 
 
