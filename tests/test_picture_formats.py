@@ -10,11 +10,12 @@ import tifffile
 from PIL import Image, ImageSequence, IptcImagePlugin, PngImagePlugin
 
 import torchpds as pds
+from torchpds.pictures import photographs, restoring
 from torchpds.pictures.kernels import read_kernel
 
 XMP = b'<x:xmpmeta xmlns:x="adobe:ns:meta/"><dc:creator>A lab</dc:creator></x:xmpmeta>'
 IPTC = b"\x1c\x02\x78\x00\x07a title"
-COPYRIGHT, EXIF, EXPOSURE = 33432, 34665, 33434
+COPYRIGHT, EXIF, EXPOSURE, RATING, WHITE_POINT = 33432, 34665, 33434, 18246, 318
 
 
 @pytest.fixture
@@ -70,6 +71,7 @@ TIFFS = {
     "one directory": ((3, 2, 20, 30), "f4", {"imagej": True, "truncate": True, **ZC}),
     "OME": ((2, 5, 20, 30), "u1", {"ome": True, "compression": "zlib", **GREY, **CZ}),
     "pages": ((5, 20, 30), "u1", {"metadata": None, "compression": "lzw", **GREY}),
+    "plane tiles": ((3, 40, 50), "u1", {"photometric": "rgb", "planarconfig": 2, "tile": (16, 16)}),
     "volume": ((5, 20, 30), "u1", {"volumetric": True, "tile": (2, 16, 16), **GREY}),
 }  # fmt: skip
 
@@ -88,16 +90,118 @@ def test_a_tiff_keeps_its_type_its_axes_and_every_tag(smooth, name):
     assert np.array_equal(np.load("same.npy"), before)
 
 
-def test_twelve_bits_stay_packed(smooth):
-    before = noisy((20, 30), np.uint16, 4095)
-    bits = np.unpackbits(before.astype(">u2")[..., None].view(np.uint8), -1)[..., 4:]
-    tifffile.imwrite("in.tif", np.packbits(bits.reshape(20, -1), -1), metadata=None)
+@pytest.mark.parametrize("tiled", [False, True])
+def test_twelve_bits_stay_packed(smooth, tiled):
+    before = noisy((20, 50), np.uint16, 4095)
+    whole = np.pad(before, ((0, 0), (0, 14 * tiled)))  # two tiles of 32 pixels, or 48 bytes, across
+    bits = np.unpackbits(whole.astype(">u2")[..., None].view(np.uint8), -1)[..., 4:]
+    rows = np.packbits(bits.reshape(20, -1), -1)
+    tifffile.imwrite("in.tif", rows, metadata=None, tile=(16, 48) if tiled else None)
     with tifffile.TiffFile("in.tif", mode="r+b") as file:
-        file.pages.first.tags["ImageWidth"].overwrite(30)
-        file.pages.first.tags["BitsPerSample"].overwrite(12)
+        for name, value in [("ImageWidth", 50), ("BitsPerSample", 12), ("TileWidth", 32)][
+            : 2 + tiled
+        ]:
+            file.pages.first.tags[name].overwrite(value)
     smooth("in.tif", "out.tif")
     assert smoother(np.asarray(Image.open("out.tif")), before, (0, 1))
     assert tags_of("out.tif") == tags_of("in.tif") and "white level" in smooth("in.tif", "out.png")
+
+
+def test_an_array_of_channels_that_tifffile_cut_into_pages(cli):
+    tifffile.imwrite("in.tif", before := noisy((20, 30, 5), "f4"))
+    cli("denoise", "in.tif", "--out", "out.tif")
+    assert smoother(tifffile.imread("out.tif"), before, (0, 1))
+
+
+def test_a_page_of_half_the_size_is_a_picture_too(smooth):
+    pictures = [Image.fromarray(noisy((size, size))) for size in (64, 32)]
+    pictures[0].save("in.tif", save_all=True, append_images=pictures[1:])
+    assert not smooth("in.tif", "out.tif")
+    for after, before in zip(ImageSequence.Iterator(Image.open("out.tif")), pictures, strict=True):
+        assert smoother(np.asarray(after), np.asarray(before), (0, 1))
+
+
+def test_a_part_of_an_ome_data_set_gives_its_own_slices_alone(smooth):
+    planes = "".join(
+        f'<TiffData FirstC="{c}"><UUID FileName="{c}.ome.tif">urn:uuid:{c}</UUID></TiffData>'
+        for c in range(2)
+    )
+    sizes = 'SizeX="30" SizeY="20" SizeZ="1" SizeC="2" SizeT="1"'
+    pixels = f'<Pixels DimensionOrder="XYZCT" Type="uint8" {sizes}>{planes}</Pixels>'
+    text = f'<?xml version="1.0"?><OME UUID="urn:uuid:1"><Image>{pixels}</Image></OME>'
+    tifffile.imwrite("1.ome.tif", before := noisy((20, 30)), description=text, metadata=None)
+    assert "part of an OME data set" in smooth("1.ome.tif", "out.npy")
+    assert smoother(np.load("out.npy"), before, (0, 1))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"imagej": True, "resolution": (5, 4), "metadata": {"unit": "micron"}},
+        {
+            "ome": True,
+            "metadata": {"PhysicalSizeX": 200, "PhysicalSizeXUnit": "nm", "PhysicalSizeY": 0.25},
+        },
+    ],
+)
+def test_a_microscopes_pixel_size_goes_into_a_png(smooth, options):
+    tifffile.imwrite("in.tif", noisy((20, 30)), **options)
+    assert "pixel size" not in smooth("in.tif", "out.png")
+    assert np.allclose(Image.open("out.png").info["dpi"], (25400 / 0.2, 25400 / 0.25))
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2", "f2"])
+def test_no_pixel_becomes_a_missing_one(smooth, dtype):
+    before = np.random.default_rng(0).choice([98, 100, 102], (30, 30), p=[0.49, 0.02, 0.49])
+    tifffile.imwrite("in.tif", before.astype(dtype), extratags=[(42113, 2, None, "100")])
+    smooth("in.tif", "out.tif", 5)
+    after = tifffile.imread("out.tif")
+    assert np.array_equal(after == 100, before == 100) and abs(after / 1 - 100).mean() < 1.1
+
+
+def test_a_bmp_keeps_its_alpha_and_its_profile(smooth):
+    before, profile = noisy((20, 30, 4)), b"a profile"
+    masks = struct.pack("<4I4s", 0xFF0000, 0xFF00, 0xFF, 0xFF000000, b"DEBM")
+    header = struct.pack("<I2i2H6I", 124, 30, 20, 1, 32, 3, before.size, 0, 0, 0, 0) + masks
+    header += bytes(52) + struct.pack("<3I", 124 + before.size, len(profile), 0)
+    rest = header + before[::-1, :, [2, 1, 0, 3]].tobytes() + profile
+    Path("in.bmp").write_bytes(b"BM" + struct.pack("<3I", 14 + len(rest), 0, 138) + rest)
+    assert not smooth("in.bmp", "out.bmp") and not smooth("out.bmp", "out.png", 0)
+    for name in ("out.bmp", "out.png"):
+        after = np.asarray(Image.open(name))
+        assert smoother(after[..., :3], before[..., :3], (0, 1))
+        assert np.array_equal(after[..., 3], before[..., 3])
+    assert Image.open("out.png").info["icc_profile"] == profile
+
+
+def test_an_array_of_four_channels_becomes_a_png_with_alpha(smooth):
+    np.save("in.npy", before := noisy((20, 30, 4)))
+    smooth("in.npy", "out.png", 0)
+    assert np.array_equal(Image.open("out.png"), before)
+
+
+def test_what_lies_after_or_beside_a_picture_is_named(smooth):
+    Image.fromarray(noisy((20, 30))).save("in.jpg", quality=100)
+    Path("in.jpg").write_bytes(Path("in.jpg").read_bytes() + b"a film")
+    Path("in.jgw").write_text("30\n0\n0\n-30\n500000\n4000000\n")
+    warnings = smooth("in.jpg", "out.jpg")
+    assert "data after the pixels" in warnings and "in.jgw; copy that to out.jgw" in warnings
+    assert Image.open("out.jpg").quantization == Image.open("in.jpg").quantization
+
+
+def test_what_cannot_be_done_is_refused_before_any_pixel_is_read_or_denoised(cli, monkeypatch):
+    monkeypatch.setattr(restoring, "denoised", None)
+    np.save("wide.npy", noisy((8, 17000)))
+    assert "pixels across" in cli("denoise", "wide.npy", "--out", "out.webp", fails=True)
+    Image.new("L", (8, 8)).save("in.gif")
+    assert "picture as PNG" in cli("denoise", "in.gif", "--out", "out.gif", fails=True)
+    monkeypatch.setattr(photographs, "MOST_VALUES", 20 * 30 * 3 - 1)
+    monkeypatch.setattr(Path, "read_bytes", None)
+    np.save("in.npy", pixels := noisy((20, 30, 3)))
+    for suffix in ("png", "jpg", "tif", "webp", "bmp", "ppm", "npy"):
+        if suffix != "npy":
+            Image.fromarray(pixels).save(f"in.{suffix}")
+        assert "1,800 values" in cli("denoise", f"in.{suffix}", "--out", "out.tif", fails=True)
 
 
 def test_several_pictures_and_a_lossy_one_in_one_tiff(smooth):
@@ -124,9 +228,10 @@ def test_an_extra_channel_is_denoised_and_alpha_is_not(smooth):
 def test_a_palette_tiff_stays_in_eight_bits_with_its_alpha(smooth):
     image = Image.fromarray(noisy((20, 30, 3))).quantize().convert("PA")
     image.putalpha(Image.fromarray(noisy((20, 30))))
-    image.save("in.tif", dpi=(300, 300), tiffinfo={COPYRIGHT: "mine"})
-    smooth("in.tif", "out.tif", 0)
+    image.save("in.tif", dpi=(300, 300), tiffinfo={COPYRIGHT: "mine", 65000: "a private tag"})
+    assert smooth("in.tif", "out.tif", 0) == "warning: out.tif cannot keep the picture's palette.\n"
     after = Image.open("out.tif")
+    assert after.tag_v2[65000] == "a private tag"
     assert np.array_equal(after, Image.open("in.tif").convert("RGBA")) and after.mode == "RGBA"
     assert after.info["dpi"] == (300, 300) and after.tag_v2[COPYRIGHT] == "mine"
 
@@ -144,7 +249,13 @@ def test_missing_values_stay_missing(smooth):
 @pytest.mark.parametrize("dtype", ["u1", ">i4", "f8"])
 @pytest.mark.parametrize(
     ("shape", "axes"),
-    [((20, 30), (0, 1)), ((20, 30, 3), (0, 1)), ((3, 20, 30), (1, 2)), ((2, 6, 20, 30), (2, 3))],
+    [
+        ((20, 30), (0, 1)),
+        ((20, 30, 3), (0, 1)),
+        ((3, 20, 30), (1, 2)),
+        ((2, 6, 20, 30), (2, 3)),
+        ((20, 30, 7), (0, 1)),
+    ],
 )
 def test_an_array_keeps_its_shape_and_type(smooth, shape, axes, dtype):
     np.save("in.npy", before := noisy(shape, dtype))
@@ -186,12 +297,13 @@ def test_a_png_keeps_its_chunks_or_names_them(smooth):
     Image.fromarray(noisy((20, 30, 3))).save("in.png", pnginfo=chunks, dpi=(300, 200))
     assert "warning" not in smooth("in.png", "out.png")
     assert Image.open("out.png").info == Image.open("in.png").info
-    assert "gamma, chromaticities, sRGB mark, text" in smooth("in.png", "out.jpg")
+    assert "gamma, chromaticities, sRGB mark, text 'Author'" in smooth("in.png", "out.jpg")
 
 
 def described(name):
     image, exif = Image.fromarray(noisy((20, 30, 3))), Image.Exif()
-    exif[COPYRIGHT], exif[EXIF] = "mine", {EXPOSURE: 0.25}
+    exif[COPYRIGHT], exif[EXIF] = "© mine".encode(), {EXPOSURE: 0.25}
+    exif[RATING], exif[WHITE_POINT] = 3, (0.25, 0.5)
     if name.endswith("tif"):
         exif[700], exif[33723] = XMP, IPTC
         return image.save(name, dpi=(300, 200), tiffinfo=dict(exif))
@@ -210,7 +322,9 @@ def test_metadata_carry_over_or_are_named(smooth, source, out, lost):
     warnings = smooth(source, out)
     assert warnings == (f"warning: {out} cannot keep the picture's {lost}.\n" if lost else "")
     after = Image.open(out)
-    assert after.getexif()[COPYRIGHT] == "mine" and after.getexif().get_ifd(EXIF)[EXPOSURE] == 0.25
+    exif = after.getexif()
+    assert "© mine".encode() in Path(out).read_bytes() and exif.get_ifd(EXIF)[EXPOSURE] == 0.25
+    assert (exif[RATING], exif[WHITE_POINT]) == (3, (0.25, 0.5))
     assert after.info["xmp"] == XMP
     assert "resolution" in lost or np.allclose(
         np.array(after.info["dpi"], float), (300, 200), atol=0.02

@@ -3,14 +3,11 @@
 from pathlib import Path
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 import skimage
-import tifffile
 import torch
 from PIL import Image
 from problems import close
-from scipy import signal
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.nn.utils import prune
 
@@ -18,7 +15,6 @@ import torchpds as pds
 from torchpds import fields, linear, prox
 from torchpds.core.steps import check
 from torchpds.layer import unroll
-from torchpds.pictures import restoring
 from torchpds.reconstruction import network
 from torchpds.reconstruction.measurements import Measurements
 from torchpds.reconstruction.noise import estimate_noise
@@ -249,85 +245,3 @@ def test_its_training_improves_it_and_resumes_to_the_same_weights(cli, monkeypat
         cli(*options, "--steps", 30, "--out", "broken", fails=True)
     cli("train", "--resume", "--out", "broken")
     close(*(pds.load(f"{run}/model.pt").state_dict() for run in ("broken", "whole")), 1e-6)
-
-
-def with_noise(clean, noise, white=255):
-    noisy = clean + np.random.default_rng(0).normal(0, noise, clean.shape)
-    return noisy.round().clip(0, white).astype(np.uint8 if white == 255 else np.uint16)
-
-
-def printed(output):
-    return [float(word.strip(",")) for word in output.partition(":")[2].split()]
-
-
-@pytest.mark.parametrize("noise", [3, 25])
-def test_the_command_needs_no_model_and_no_noise_level(cli, noise):
-    clean = skimage.data.astronaut()[30:190, 130:290]
-    Image.fromarray(noisy := with_noise(clean, noise)).save("in.png")
-    assert printed(cli("denoise", "in.png", "--out", "out.png")) == pytest.approx(
-        [noise] * 3, rel=0.1, abs=1.2
-    )
-    assert psnr(np.array(Image.open("out.png")) / 1, clean) > psnr(noisy / 1, clean) + 1 + noise / 5
-
-
-def test_each_channel_of_a_stack_has_its_own_noise_in_its_own_counts(cli):
-    clean = 300 + 12.0 * skimage.data.camera()[60:160, 180:280]
-    stack = np.stack([with_noise(np.stack([clean] * 2), noise, 4095) for noise in (30, 200)], 1)
-    tifffile.imwrite("in.tif", stack, imagej=True, metadata={"axes": "ZCYX"})
-    assert printed(cli("denoise", "in.tif", "--out", "out.tif")) == pytest.approx(
-        [30, 200], rel=0.2
-    )
-    errors = (tifffile.imread("out.tif") - clean).std((0, 2, 3))
-    assert errors[0] < 25 and errors[1] < 90
-    assert not cli("denoise", "in.tif", "--out", "same.tif", "--noise", 0)
-    assert np.array_equal(tifffile.imread("same.tif"), stack)
-
-
-def test_a_drawing_and_a_clean_photograph_come_back_unharmed(cli):
-    rows, columns = np.indices((90, 90))
-    drawing = (60 + 40 * (np.hypot(rows - 40, columns - 50) // 6 % 4)).astype(np.uint8)
-    for picture, least in [(drawing, 99), (skimage.data.camera()[:200, 100:300], 48)]:
-        Image.fromarray(picture).save("in.png")
-        cli("denoise", "in.png", "--out", "out.png")
-        assert psnr(np.array(Image.open("out.png")) / 255, picture / 255) > least
-
-
-@pytest.mark.parametrize("kind", ["txt", "npy", "png"])
-def test_a_blur_is_removed_up_to_the_borders(cli, kind):
-    kernel = (np.pad(SHAKE.numpy(), ((0, 1), (0, 0))) * 1000).round().astype(np.uint8)
-    {"txt": np.savetxt, "npy": np.save, "png": skimage.io.imsave}[kind](f"kernel.{kind}", kernel)
-    scene = skimage.data.camera()[60:160, 180:280] / 1
-    blurred, clean = signal.convolve2d(scene, kernel / kernel.sum(), "valid"), scene[3:-4, 3:-3]
-    Image.fromarray(with_noise(blurred, 2)).save("in.png")
-    cli("denoise", "in.png", "--blur", f"kernel.{kind}", "--out", "out.png")
-    sharp, rim = np.array(Image.open("out.png")) / 1, np.ones(clean.shape, bool)
-    rim[6:-6, 6:-6] = False
-    assert psnr(sharp, clean) > psnr(blurred, clean) + 7
-    assert psnr(sharp[rim], clean[rim]) > psnr(blurred[rim], clean[rim]) + 3
-
-
-def test_its_tiles_leave_no_seams(cli, monkeypatch):
-    clean = skimage.data.camera()[50:250, 150:350] / 1
-    np.save("in.npy", clean + np.random.default_rng(0).normal(0, 20, clean.shape))
-    cli("denoise", "in.npy", "--out", "whole.npy", "--noise", 20)
-    monkeypatch.setattr(restoring, "TILE", 72)
-    cli("denoise", "in.npy", "--out", "tiled.npy", "--noise", 20)
-    assert (
-        "9/9" in cli.stderr
-        and psnr(np.load("tiled.npy"), clean) > psnr(np.load("whole.npy"), clean) - 0.1
-    )
-    jumps = abs(np.diff(np.load("tiled.npy") - np.load("whole.npy"))).mean(0)
-    assert jumps[[63, 131]].max() < 2 * np.median(jumps)
-
-
-def test_a_filter_denoiser_is_rescaled_to_the_pictures_noise(cli):
-    clean, model = skimage.data.camera()[60:160, 180:280] / 255, pds.FilterDenoiser(0.1, 4)
-    np.save("in.npy", noisy := clean + np.random.default_rng(0).normal(0, 0.02, clean.shape))
-    pds.save(model, "model.pt")
-    cli("denoise", "in.npy", "--model", "model.pt", "--out", "out.npy", "--noise", 0.02)
-    expected = model(torch.tensor(5 * (noisy - noisy.mean()) + 0.5)[None, None])[0, 0].detach()
-    expected = ((expected.numpy() - 0.5) / 5 + noisy.mean()).clip(noisy.min(), noisy.max())
-    assert np.allclose(np.load("out.npy"), expected, atol=1e-5)
-    assert "cannot remove" in cli(
-        "denoise", "in.npy", "--model", "model.pt", "--blur", "k", fails=True
-    )

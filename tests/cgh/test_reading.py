@@ -219,3 +219,9 @@ def test_agilents_ratios_are_log10_and_its_controls_no_probes(tmp_path, preamble
     (tmp_path / "fe.txt").write_text((tmp_path / "fe.txt").read_text().replace("chr2:", "NM_"))
     with pytest.raises(ValueError, match="Agilent Feature Extraction"):
         cgh.read(tmp_path / "fe.txt")
+
+
+def test_agilents_ratios_are_known_though_few_of_its_columns_are_left(tmp_path):
+    rows = [f"{i + 1},chr2,{100 * i + 1},{100 * i + 60},0.13" for i in range(30)]
+    (tmp_path / "fe.csv").write_text("\n".join(["FeatureNum,Chr,Start,Stop,LogRatio", *rows]))
+    assert np.allclose(cgh.read(tmp_path / "fe.csv").chains.value, [np.log2(10**0.13)] * 30)

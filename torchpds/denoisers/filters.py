@@ -5,8 +5,7 @@ from torch import Tensor, nn
 
 from .. import fields, linear, prox, schemes
 from .._support.checks import count, floating, nonnegative
-from .._support.tensors import keeping_dtype, matched
-from .._support.torch_internals import has_hooks
+from .._support.tensors import keeping_dtype
 from ..core.plans import Problems
 from ..core.problem import Problem
 from ..core.schedule import Fractions
@@ -143,12 +142,8 @@ class _Gate(nn.Module):
         self.read, self.write = _Convolution(FILTERS, WIDTH, 1), _Convolution(WIDTH, FILTERS, 1)
 
     def forward(self, energy: Tensor, context: nn.Module) -> Tensor:
-        assert self.read.bias is not None
-        logs, bias = (energy + 0.01).log_(), matched(self.read.bias, energy)
-        if has_hooks(self.read):
-            hidden = self.read(logs / 2).relu()
-        else:
-            hidden = read_energy(self.read.weight, logs, bias[None, :, None, None]).relu()
+        logs = (energy + 0.01).log_()
+        hidden = read_energy(self.read, logs).relu()
         return write_weights(self.write, hidden + context(hidden).relu_(), logs, -2.0)
 
 

@@ -89,12 +89,25 @@ class Bank(Holder):
 # gate's two ends change the layout at no cost. A layer with hooks, as pruning gives it, is called.
 
 
-def read_energy(matrix: Tensor, log_energy: Tensor, start: Tensor) -> Tensor:
-    """start + matrix·log √energy, at each pixel."""
+def read_energy(
+    layer: nn.Conv2d, log_energy: Tensor, memory: tuple[Tensor, Tensor] | None = None
+) -> Tensor:
+    """layer(log √energy). A `memory` holds further channels to read, and a term to add."""
+    hidden, start = memory or (None, None)
+    if has_hooks(layer):
+        read = layer(log_energy / 2 if hidden is None else torch.cat([log_energy / 2, hidden], 1))
+        return read if start is None else read + start
+    assert layer.bias is not None
     rows = log_energy.flatten(2).mT
-    matrices = matched(matrix, rows).flatten(1).mT.expand(rows.shape[0], -1, -1)
-    hidden = torch.baddbmm(start.movedim(1, -1).flatten(1, 2), rows, matrices, alpha=0.5)
-    return hidden.unflatten(1, log_energy.shape[2:]).movedim(-1, 1)
+    weight, bias = matched(layer.weight, rows).flatten(1), matched(layer.bias, rows)
+    first = bias if start is None else start.movedim(1, -1).flatten(1, 2)
+    read = torch.baddbmm(
+        first, rows, weight[:, :FILTERS].mT.expand(rows.shape[0], -1, -1), alpha=0.5
+    )
+    read = read.unflatten(1, log_energy.shape[2:])
+    if hidden is not None:
+        read += nn.functional.linear(hidden.movedim(1, -1), weight[:, FILTERS:], bias)
+    return read.movedim(-1, 1)
 
 
 def write_weights(layer: nn.Conv2d, hidden: Tensor, log_energy: Tensor, offset: Scalar) -> Tensor:

@@ -119,7 +119,7 @@ class Reconstructor(Denoiser):
 
 
 def problems(
-    model: Reconstructor, data: Measurements, start: Start, pull: float | None = None
+    model: Reconstructor, data: Measurements, start: Start, pull: float = PULL
 ) -> Callable[[int, Tensor], Problem]:
     """What the layer solves. The function serves one run, as it carries the gates' memory."""
     resolvent = DataResolvent(data, start.unit, start.planes)
@@ -134,7 +134,7 @@ def problems(
             )
             latest = SettledProblem([resolvent], [(penalty, filters)])
         elif t == model.layer.depth - 1 and isinstance(memory, Memory):
-            anchored = Anchored(resolvent, x, PULL if pull is None else pull)
+            anchored = Anchored(resolvent, x, pull)
             latest = SettledProblem([anchored], [model.limit(x, memory)])
         return latest
 

@@ -9,7 +9,6 @@ from torch.nn import functional
 
 from .._support.checks import Scalar
 from .._support.tensors import matched
-from .._support.torch_internals import has_hooks
 from .._support.weights import zero_from
 from ..denoisers.local import (
     FILTERS,
@@ -133,7 +132,7 @@ class Stage(Bank):
         filters, logs = _look(self, x)
         if isinstance(memory, Tensor):
             memory = shared.begin(logs, memory, colour)
-        hidden = self._read(logs, memory)
+        hidden = read_energy(self.read, logs, (memory.hidden, memory.context))
         if colour:  # each plane hears the luminance
             planes = hidden.unflatten(0, (-1, 3))
             hidden = (planes + shared.mix(planes[:, 0].relu())[:, None]).flatten(0, 1)
@@ -141,14 +140,6 @@ class Stage(Bank):
         hidden = hidden + self.refine(shared.widened(hidden)).relu_()
         weight = write_weights(self.write, hidden, logs, memory.offsets)
         return LocalL1(weight.unflatten(0, x.shape[:2])), filters, memory._replace(hidden=hidden)
-
-    def _read(self, logs: Tensor, memory: Memory) -> Tensor:
-        if has_hooks(self.read):
-            return self.read(torch.cat([logs / 2, memory.hidden], 1)) + memory.context
-        assert self.read.bias is not None
-        weight, bias = matched(self.read.weight, logs).flatten(1), matched(self.read.bias, logs)
-        rows = functional.linear(memory.hidden.movedim(1, -1), weight[:, FILTERS:], bias)
-        return read_energy(weight[:, :FILTERS], logs, memory.context).add_(rows.movedim(-1, 1))
 
 
 class Limit(Bank):

@@ -38,7 +38,7 @@ def fit(
         optimiser.load_state_dict(saved["optimiser"])
         first, before = saved["step"], saved["before"]
     runner = torch.nn.parallel.DistributedDataParallel(task) if size > 1 else task
-    with _writer(folder, first) as writer:
+    with _deferred_interrupt() as interrupted, _writer(folder, first) as writer:
 
         def record(step: int) -> None:
             if folder is None:
@@ -59,8 +59,7 @@ def fit(
             storage.write(contents, folder / "checkpoint.pt")
 
         if first == 0:
-            with _uninterrupted():
-                record(0)
+            record(0)
             if writer and (example := task.example()) is not None:
                 with warnings.catch_warnings(action="ignore"):  # that sizes are fixed by tracing
                     writer.add_graph(task.model, example)
@@ -72,6 +71,8 @@ def fit(
             disable=folder is None,
             mininterval=0.5,
         ):
+            if interrupted.is_set():
+                raise KeyboardInterrupt
             cosine = (1 + math.cos(math.pi * step / task.steps)) / 2
             for group in optimiser.param_groups:
                 group["lr"] = task.learning_rate * cosine * min(1, (step + 1) / 10)
@@ -82,11 +83,10 @@ def fit(
                 if not torch.nn.utils.clip_grad_norm_(task.parameters(), 1.0).isfinite():
                     raise ValueError(f"The loss is not finite at step {step}; rescale the data.")
                 optimiser.step()
-            with _uninterrupted():
-                if writer:
-                    writer.add_scalar("loss/train", loss.item(), step + 1)
-                if (step + 1) % task.checkpoint_every == 0 or step + 1 == task.steps:
-                    record(step + 1)
+            if writer:
+                writer.add_scalar("loss/train", loss.item(), step + 1)
+            if (step + 1) % task.checkpoint_every == 0 or step + 1 == task.steps:
+                record(step + 1)
         after = _score(task)
         if writer:
             hyperparameters = {name: value for name, value in settings.items() if value is not None}
@@ -95,14 +95,14 @@ def fit(
 
 
 @contextlib.contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Puts off a first Ctrl-C, which inside TensorBoard's queue would leave its writer hanging."""
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Only notes a first Ctrl-C, which in TensorBoard's queue would leave its writer hanging."""
     usual, asked = signal.default_int_handler, threading.Event()
     if (
         threading.current_thread() is not threading.main_thread()
         or signal.getsignal(signal.SIGINT) is not usual
     ):
-        yield
+        yield asked
         return
 
     def put_off(*_: object) -> None:
@@ -111,11 +111,9 @@ def _uninterrupted() -> Iterator[None]:
 
     signal.signal(signal.SIGINT, put_off)
     try:
-        yield
+        yield asked
     finally:
         signal.signal(signal.SIGINT, usual)
-    if asked.is_set():
-        raise KeyboardInterrupt
 
 
 def _score(task: Task) -> float:

@@ -150,7 +150,7 @@ class Reconstruction(Task):
         }
 
     def score(self) -> float:
-        return float(np.mean(list(self.scores().values())))
+        return self.curves()[self.score_tag]
 
     def curves(self) -> dict[str, float]:
         each = {f"psnr/{name}": value for name, value in self.scores().items()}
