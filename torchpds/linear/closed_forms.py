@@ -55,9 +55,10 @@ def enlarged(
         return None
     coarse = v[..., ::factor, ::factor]
     reach = step * broadcastable(weight, "weight", coarse)
-    misfit = torch.fft.fft2(_like(target, coarse)) - aliased(gains * torch.fft.fft2(v), factor)
+    measured, whole = (torch.fft.fft2(x.contiguous()) for x in (_like(target, coarse), v))
+    misfit = measured - aliased(gains * whole, factor)
     misfit = misfit * (reach / (1 + reach * aliased(squared(gains), factor)))
-    move = torch.fft.ifft2(gains.conj() * misfit.tile(factor, factor))
+    move = from_spectrum(gains.conj() * misfit.tile(factor, factor), v.shape[-2:], whole)
     return v + (move if v.is_complex() else move.real)
 
 
