@@ -358,3 +358,9 @@ def test_what_is_no_kernel_is_refused(tmp_path, text):
 def test_a_table_whose_first_sample_is_p1_is_no_picture(cli):
     Path("probes.tsv").write_text("".join(f"P1\t1\t{100 * i + 1}\t0.{i}5\n" for i in range(9)))
     assert cli("denoise", "probes.tsv").count("\n") == 10
+
+
+def test_damaged_exif_is_left_out_of_a_conversion_with_a_warning(smooth):
+    text_for_a_number = struct.pack("<2sHIHHHI4sI", b"II", 42, 8, 1, 0x0213, 2, 4, b"abc", 0)
+    Image.fromarray(noisy((20, 30))).save("in.jpg", exif=b"Exif\0\0" + text_for_a_number)
+    assert "damaged Exif" in smooth("in.jpg", "out.png") and not Image.open("out.png").getexif()

@@ -153,9 +153,9 @@ def test_colours_are_denoised_together_and_unrelated_channels_apart(cli):
         assert psnr(denoised(cli, before, "--noise", 15)[0], clean) > psnr(apart, clean) + least
 
 
-@pytest.mark.parametrize(("quality", "noise"), [(75, 10), (95, 15)])
+@pytest.mark.parametrize(("quality", "noise"), [(75, 10), (85, 20), (95, 15)])
 def test_the_noise_of_a_jpeg_is_found_though_compression_has_shaped_it(cli, quality, noise):
-    clean = ASTRONAUT[30:158, 150:278]
+    clean = ASTRONAUT[80:240, 150:278]  # with a black collar, where the noise is clipped
     Image.fromarray(with_noise(clean, noise)).save("in.jpg", quality=quality)
     cli("denoise", "in.jpg", "--out", "found.png")
     cli("denoise", "in.jpg", "--out", "given.png", "--noise", noise)

@@ -26,7 +26,6 @@ XMP = b"http://ns.adobe.com/xap/1.0/\0"
 SHARED = (b"JFIF\0", b"Exif\0", b"ICC_PROFILE\0", XMP, PHOTOSHOP)
 FURTHER_PICTURES = b"MPF\0"  # whose offsets point past the pixels
 SEGMENT = 65533  # bytes at most
-LONGEST_SIDE = 65500
 FINE = 5  # a step just below that of quality 95
 
 
@@ -68,8 +67,6 @@ def _has_trailer(contents: bytes) -> bool:
 def write(file: BinaryIO, photographs: Sequence[Photograph]) -> None:
     (photograph,), buffer = photographs, io.BytesIO()
     image = Image.fromarray(without_last_axis(photograph.stored("JPEG")))
-    if max(image.size) > LONGEST_SIDE:
-        raise ValueError(f"A JPEG is at most {LONGEST_SIDE} pixels across; write a .png or a .tif.")
     if original := photograph.original("JPEG"):
         before = JpegImagePlugin.JpegImageFile(io.BytesIO(original))
         if np.array_equal(
@@ -118,4 +115,5 @@ FORMAT = Format(
     ("uint8",),
     (),
     HOLDS,
+    longest=65500,
 )

@@ -86,13 +86,20 @@ def estimated(photograph: Photograph) -> Noises:
 def _of_colours(photograph: Photograph, k: int, noise: list[Noise]) -> dict[int, Noise]:
     """Corrects the colours' own estimates by what their luminance shows."""
     planes, root = [excerpt(photograph, k, i) for i in range(len(noise))], len(noise) ** 0.5
+    clipped = np.any([(plane == plane.min()) | (plane == plane.max()) for plane in planes], 0)
+
+    def mean(colours: list[np.ndarray]) -> np.ndarray:
+        """With its least value where a colour may be clipped, which leaves those blocks out."""
+        values = np.mean(colours, 0)
+        return values if clipped.mean() > 0.5 else np.where(clipped, values.min(), values)
+
     if len(noise) > 1 and all(own.deviation for own in noise):
-        ratio = deviation_of(np.sum([own.stabilised(p) for own, p in zip(noise, planes)], 0) / root)
+        ratio = root * deviation_of(mean([own.stabilised(p) for own, p in zip(noise, planes)]))
         if ratio > SHARED:
             noise = [own._replace(luminance=min(ratio, root)) for own in noise]
     if photograph.source and (step := photograph.source.step):
         # Compression rounds weak noise's highest frequencies to zero, and leaves the middle ones.
-        smoothest = blocks_of(torch.from_numpy(np.mean(planes, 0))[None, None]).smoothest()
+        smoothest = blocks_of(torch.from_numpy(mean(planes))[None, None]).smoothest()
         hidden = min(1.3 * float(smoothest.middle) ** 0.5, 0.4 * step)
         if root * hidden > np.mean([own.deviation * own.luminance for own in noise]):
             noise = [Noise(hidden, luminance=root)] * len(noise)

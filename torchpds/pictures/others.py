@@ -26,7 +26,6 @@ from .photograph import (
     without_last_axis,
 )
 
-LONGEST_WEBP = 16383  # pixels across
 _GAP = rb"(?:\s|#[^\r\n]*[\r\n])+"
 _PNM_HEADER = re.compile(rb"P([2356])" + (_GAP + rb"(\d+)") * 3 + rb"\s")
 
@@ -48,8 +47,6 @@ def write_webp(file: BinaryIO, photographs: Sequence[Photograph]) -> None:
     """Without loss."""
     (photograph,), buffer = photographs, io.BytesIO()
     image = Image.fromarray(without_last_axis(photograph.stored("WebP")))
-    if max(image.size) > LONGEST_WEBP:
-        raise ValueError(f"A WebP is at most {LONGEST_WEBP} pixels across; write a .png or a .tif.")
     warn_of_losses(["single grey channel, so it has three"] * (photograph.colours == 1), "A WebP")
     tags, xmp = exif.encoded(photograph.exif), photograph.metadata.xmp
     if original := photograph.original("WebP"):
@@ -174,7 +171,7 @@ def write_array(file: BinaryIO, photographs: Sequence[Photograph]) -> None:
 
 WEBP = Format(
     (".webp",), rb"(?s)RIFF....WEBP", counted_by(WebPImagePlugin.WebPImageFile), read_webp,
-    write_webp, ("uint8",), (ALPHA,), ("colour profile", "Exif", "XMP"),
+    write_webp, ("uint8",), (ALPHA,), ("colour profile", "Exif", "XMP"), longest=16383,
 )  # fmt: skip
 BMP = Format(
     (".bmp",), rb"(?s)BM.{13}\0\0\0", counted_by(BmpImagePlugin.BmpImageFile), read_bmp, write_bmp,

@@ -133,6 +133,7 @@ class Format(NamedTuple):
         types: those of its pixels; None for any.
         extras: the kinds of which it can hold one extra channel; None for any channels and stacks.
         holds: the metadata that it has a place for.
+        longest: the most pixels across or down.
     """
 
     suffixes: tuple[str, ...]
@@ -143,6 +144,7 @@ class Format(NamedTuple):
     types: tuple[str, ...] | None
     extras: tuple[int, ...] | None
     holds: tuple[str, ...]
+    longest: int = 1 << 31
 
 
 def counted_by(plugin: Callable[[BinaryIO], ImageFile.ImageFile]) -> Callable[[BinaryIO], int]:

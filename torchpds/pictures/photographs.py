@@ -108,6 +108,8 @@ def output_format(path: Path, photograph: Photograph, *others: Photograph) -> st
     if target.types is not None and pixels.dtype.name not in target.types:
         remedy = "a .png or a .tif" if pixels.dtype.name == "uint16" else "a .tif or a .npy"
         raise ValueError(f"{path.name} cannot hold pixels of type {pixels.dtype}; write {remedy}.")
+    if max(pixels.shape[-3:-1]) > target.longest:
+        raise ValueError(f"A {kind} is at most {target.longest} pixels across; write a .tif.")
     if target.extras is not None and not photograph.original(kind):
         extras = photograph.extra_kinds
         if photograph.original("NumPy"):  # which does not say what its last channel is
@@ -137,8 +139,19 @@ def output_format(path: Path, photograph: Photograph, *others: Photograph) -> st
 
 
 def write(file: BinaryIO, kind: str, *photographs: Photograph) -> None:
-    with _complaints():
-        KINDS[kind].write(file, [_for(kind, each) for each in photographs])
+    """Exif that is too damaged to be written again is left out, with a warning."""
+    try:
+        with _complaints():
+            KINDS[kind].write(file, [_for(kind, each) for each in photographs])
+    except (OSError, MemoryError):
+        raise
+    except Exception as error:  # encoders raise almost anything, and before they write
+        if not any(each.exif for each in photographs):
+            raise ValueError(
+                f"The picture cannot be written as {kind} ({error}); write a .npy instead."
+            ) from None
+        write(file, kind, *(each._replace(exif=None) for each in photographs))
+        warn_of_losses(["damaged Exif"], "The output")
 
 
 def _for(kind: str, photograph: Photograph) -> Photograph:

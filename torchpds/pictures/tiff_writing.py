@@ -65,7 +65,7 @@ def _replaced(original: bytes, photographs: Sequence[Photograph]) -> bytes:
         assert each.source is not None
         bits = f"u{each.pixels.itemsize}"  # so that NaN equals NaN
         if not np.array_equal(again[each.source.series].pixels.view(bits), each.pixels.view(bits)):
-            raise ValueError("This TIFF's layout cannot be written back; write a .npy instead.")
+            raise ValueError("its layout is unusual")
     return contents
 
 
@@ -83,7 +83,7 @@ def _replace_page(
         offsets.append(buffer.seek(offset) if free and len(segment) <= room else buffer.seek(0, 2))
         buffer.write(segment)
     if buffer.seek(0, 2) >= 1 << 32 and not page.parent.is_bigtiff:
-        raise ValueError("The result is too large for this kind of TIFF; write a .npy instead.")
+        raise ValueError("it would pass 4 GiB")
     kind, (starts, counts) = (
         LONG8 if page.parent.is_bigtiff else LONG,
         (324, 325) if page.is_tiled else (273, 279),
@@ -101,7 +101,7 @@ def _replace_page(
             page.tags[name].overwrite(value)
 
 
-def _encoded(page: TiffPage, values: np.ndarray, compression: int) -> list[bytes]:
+def _encoded(page: TiffPage, values: np.ndarray, compression: int) -> list[memoryview]:
     """The strips or tiles of a page like this one. tifffile encodes each tile as a strip."""
     rows, buffer = page.rowsperstrip or None, io.BytesIO()
     if page.is_tiled:
@@ -127,7 +127,7 @@ def _encoded(page: TiffPage, values: np.ndarray, compression: int) -> list[bytes
     contents = buffer.getvalue()
     with TiffFile(io.BytesIO(contents)) as file:
         places = [pair for new in file.pages for pair in zip(new.dataoffsets, new.databytecounts)]
-    return [contents[start : start + size] for start, size in places]
+    return [memoryview(contents)[start : start + size] for start, size in places]
 
 
 def _packed(row: np.ndarray, bits: int) -> np.ndarray:
@@ -177,8 +177,8 @@ def _new(photographs: Sequence[Photograph]) -> bytes:
 def _described(photograph: Photograph, tags: exif.Tags) -> dict[str, Any]:
     """The options that tifffile takes in place of tags. It describes a stack's shape itself."""
     options: dict[str, Any] = {"metadata": {} if photograph.pixels.ndim > 3 else None}
-    for name, code in [("description", DESCRIPTION), ("software", SOFTWARE)]:
-        options[name] = text.encode() if isinstance(text := tags.get(code), str) else b""
+    for name, code, none in [("description", DESCRIPTION, None), ("software", SOFTWARE, False)]:
+        options[name] = text.encode() if isinstance(text := tags.get(code), str) else none
     resolution = photograph.metadata.resolution
     return options | ({"resolution": resolution, "resolutionunit": "inch"} if resolution else {})
 
