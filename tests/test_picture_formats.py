@@ -348,11 +348,27 @@ def test_a_kernel_is_read_as_people_write_it(tmp_path, text):
     assert read_kernel(tmp_path / "kernel").tolist() == [[1 / 8, 1 / 8], [2 / 8, 4 / 8]]
 
 
-@pytest.mark.parametrize("text", ["#DIV/0!,1\n2,4", "1,,1\n2,,4", "1 1\n2", "1 -1", "1 nan", ""])
-def test_what_is_no_kernel_is_refused(tmp_path, text):
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("#DIV/0!,1\n2,4", "row 1 holds '#DIV/0!'"),
+        ("1,,1\n2,,4", "row 1 holds ''"),
+        ("1 1\n2", "row 2 has 1 numbers"),
+        ("0,1,2\n0.2,0.6,0.2", "numbers the columns"),
+        ("1 -1", "positive sum"),
+        ("1 nan", "holds 'nan'"),
+        ("", "empty"),
+    ],
+)
+def test_what_is_no_kernel_is_refused(tmp_path, text, cause):
     (tmp_path / "kernel").write_text(text)
-    with pytest.raises(ValueError, match="is no (kernel|blur)"):
+    with pytest.raises(ValueError, match=cause):
         read_kernel(tmp_path / "kernel")
+
+
+def test_a_kernel_may_be_drawn_on_a_transparent_ground(tmp_path):
+    Image.fromarray(np.uint8([[[255, 0], [255, 50], [255, 150]]])).save(tmp_path / "kernel.png")
+    assert read_kernel(tmp_path / "kernel.png").tolist() == [[0, 0.25, 0.75]]
 
 
 def test_a_table_whose_first_sample_is_p1_is_no_picture(cli):

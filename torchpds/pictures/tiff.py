@@ -93,7 +93,7 @@ def _picture(file: TiffFile, series: TiffPageSeries, contents: bytes, place: int
     for each in filter(None, series.pages):
         if not all(each.databytecounts) and not file.is_geotiff:  # which may leave out empty tiles
             raise ValueError("some of its pixels are missing")
-    array = series.asarray().reshape(-1, separate, depth, height, width, together)
+    array = series.asarray(buffersize=1 << 24).reshape(-1, separate, depth, height, width, together)
     pixels = np.moveaxis(array, 1, -1).reshape(-1, height, width, separate * together)
     extras = (*map(int, page.extrasamples), *[UNSPECIFIED] * pixels.shape[-1])
     extras = extras[: pixels.shape[-1] - colours]
