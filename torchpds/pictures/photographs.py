@@ -138,8 +138,9 @@ def output_format(path: Path, photograph: Photograph, *others: Photograph) -> st
     return kind
 
 
-def write(file: BinaryIO, kind: str, *photographs: Photograph) -> None:
+def write(file: BinaryIO, kind: str, photograph: Photograph, *others: Photograph) -> None:
     """Exif that is too damaged to be written again is left out, with a warning."""
+    photographs = photograph, *others
     try:
         with _complaints():
             KINDS[kind].write(file, [_for(kind, each) for each in photographs])

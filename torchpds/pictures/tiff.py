@@ -60,7 +60,7 @@ def is_inverted(page: TiffPage) -> bool:
 
 
 def read(contents: bytes, warn: bool = True) -> list[Photograph]:
-    with opened(io.BytesIO(contents)) as file:
+    with io.BytesIO(contents) as stream, opened(stream) as file:
         every, log = pictures_in(file), logging.getLogger(__name__)
         found = [_picture(file, series, contents, k) for k, series in enumerate(every)]
         stated = (file.imagej_metadata or {}).get("images", 0)

@@ -59,7 +59,8 @@ def _replaced(original: bytes, photographs: Sequence[Photograph]) -> bytes:
             for page, values in zip(list(series.pages), shaped, strict=True):
                 if page is not None:
                     _replace_page(buffer, page.aspage(), values, uses)
-    contents = buffer.getvalue()
+    with buffer:
+        contents = buffer.getvalue()
     again = tiff.read(contents, warn=False)
     for each in photographs:
         assert each.source is not None
@@ -125,7 +126,7 @@ def _encoded(page: TiffPage, values: np.ndarray, compression: int) -> list[memor
         byteorder=page.parent.byteorder, bigtiff=True, metadata=None,
     )  # fmt: skip
     contents = buffer.getvalue()
-    with TiffFile(io.BytesIO(contents)) as file:
+    with buffer, TiffFile(buffer, offset=0) as file:  # closed, or tifffile's cycles would keep it
         places = [pair for new in file.pages for pair in zip(new.dataoffsets, new.databytecounts)]
     return [memoryview(contents)[start : start + size] for start, size in places]
 
