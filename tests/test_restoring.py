@@ -183,6 +183,13 @@ def test_a_blur_with_no_noise_or_with_a_jpegs_does_not_ring(cli, name):
     assert psnr(sharp[rim], clean[rim]) > psnr(blurred[rim], clean[rim]) + 5
 
 
+def test_a_blurred_texture_does_not_lower_the_estimate(cli):
+    np.savetxt("kernel.txt", kernel := np.ones((3, 3)) / 9)
+    blurred = signal.convolve2d(skimage.data.grass()[:100, :100], kernel, "valid")
+    _, levels = denoised(cli, with_noise(blurred, 2), "--blur", "kernel.txt")
+    assert levels == pytest.approx([2], rel=0.2)
+
+
 def test_the_noise_may_be_given_for_each_channel_and_strange_units_get_a_warning(cli):
     before = with_noise(np.full((20, 20, 2), 100), 10)
     after, _ = denoised(cli, before, "--noise", "10,0")

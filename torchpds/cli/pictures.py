@@ -58,7 +58,10 @@ def denoise_picture(
     _warn_of_sidecars(Path(file), out)
     levels: list[Noises | None] = [None] * len(pictures)
     if not isinstance(model, TotalVariationDenoiser):
-        levels = [_noises(each, deviations) for each in pictures]
+        levels = [
+            _given(each, deviations) if deviations else estimated(each, kernel is not None)
+            for each in pictures
+        ]
     keep_freed_memory()
     with replacing(out) as written:
         for k, own in enumerate(levels):
@@ -82,9 +85,7 @@ def _deviations(noise: str | None) -> list[float]:
     raise ValueError(f"--noise must be a standard deviation, such as 25 of 255, not {noise}.")
 
 
-def _noises(picture: Photograph, deviations: list[float]) -> Noises:
-    if not deviations:
-        return estimated(picture)
+def _given(picture: Photograph, deviations: list[float]) -> Noises:
     noises = given(picture, deviations)
     middle = len(picture.stack) // 2
     extent = max(float(np.ptp(excerpt(picture, middle, i))) for i in picture.measured)

@@ -63,7 +63,7 @@ def given(photograph: Photograph, deviations: Sequence[float]) -> Noises:
     return [{i: by_key[own, i] for i in photograph.measured} for own in photograph.slice_channels]
 
 
-def estimated(photograph: Photograph) -> Noises:
+def estimated(photograph: Photograph, blurred: bool = False) -> Noises:
     """The slices of a channel share one estimate, but for those that clearly differ from it."""
     stack = photograph.stack
     if min(stack.shape[1:3]) < BLOCK:
@@ -73,11 +73,11 @@ def estimated(photograph: Photograph) -> Noises:
     noises: Noises = [{} for _ in stack]
     for (_, sample), slices in _channels(photograph).items():
         some = slices[:: -(-len(slices) // MOST_SLICES)]
-        shared = _fitted([excerpt(photograph, k, sample) for k in some])
+        shared = _fitted([excerpt(photograph, k, sample) for k in some], blurred)
         for k in slices:
             plane = excerpt(photograph, k, sample)
             fits = len(slices) == 1 or _describes(shared, plane)
-            noises[k][sample] = shared if fits else _fitted([plane])
+            noises[k][sample] = shared if fits else _fitted([plane], blurred)
     for k, own in enumerate(noises):
         own |= _of_colours(photograph, k, [own[i] for i in range(photograph.colours)])
     return noises
@@ -143,7 +143,7 @@ def _describes(noise: Noise, plane: np.ndarray) -> bool:
     return noise.deviation > 0 and 1 / UNLIKE < deviation_of(noise.stabilised(plane)) < UNLIKE
 
 
-def _fitted(planes: Sequence[np.ndarray]) -> Noise:
+def _fitted(planes: Sequence[np.ndarray], blurred: bool) -> Noise:
     unit = max(float(abs(plane).max()) for plane in planes) or 1.0
     each = [blocks_of(torch.from_numpy(plane / unit)[None, None]) for plane in planes]
     blocks = Blocks(*(torch.cat(parts, 2)[0, 0] for parts in zip(*each)))
@@ -151,7 +151,7 @@ def _fitted(planes: Sequence[np.ndarray]) -> Noise:
         gain, zero = line
         variance = gain * float((blocks.brightness - zero).clamp(min=0).mean())
         return Noise(unit * variance**0.5, unit * gain, unit * zero)
-    return Noise(unit * float(blocks.smoothest().deviation()))
+    return Noise(unit * float(blocks.smoothest().deviation(blurred)))
 
 
 def _growth(blocks: Blocks) -> tuple[float, float] | None:

@@ -36,7 +36,7 @@ def noise_in(y: Tensor, operator: Linear) -> Tensor:
             f"{BLOCK} × {BLOCK} pixels; give noise=, its standard deviation in y's units."
         )
     parts = torch.stack([y.real, y.imag], 1) if y.is_complex() else y
-    levels = estimate_noise(parts[:, None].flatten(1, -3))
+    levels = estimate_noise(parts[:, None].flatten(1, -3), blurred=not operator.entrywise)
     unit = level(levels, [1])
     return root((levels * unit).square().mean(1) * (1 + y.is_complex())) / unit[:, 0]
 
@@ -87,8 +87,9 @@ class Blocks(NamedTuple):
         falls = self.middle > FLAT * self.high
         return torch.where(falls, FLAT * self.high / torch.where(falls, self.middle, 1), 1)
 
-    def deviation(self) -> Tensor:
-        return root(self.high) * self.whiteness()
+    def deviation(self, blurred: bool = False) -> Tensor:
+        """A blur leaves no texture in the high band, so there the estimate needs no lowering."""
+        return root(self.high) if blurred else root(self.high) * self.whiteness()
 
 
 def blocks_of(images: Tensor) -> Blocks:
@@ -114,7 +115,7 @@ def blocks_of(images: Tensor) -> Blocks:
     return Blocks(blocks.mean((3, 4)), band(1, HIGH), band(MIDDLE, HIGH), high, usable)
 
 
-def estimate_noise(images: Tensor) -> Tensor:
+def estimate_noise(images: Tensor, blurred: bool = False) -> Tensor:
     """One standard deviation for each of (batch, channels) images."""
     unit = level(images, [2, 3])
-    return blocks_of(images * unit).smoothest().deviation() / unit[..., 0, 0]
+    return blocks_of(images * unit).smoothest().deviation(blurred) / unit[..., 0, 0]
