@@ -64,16 +64,18 @@ def denoise_picture(
         ]
     keep_freed_memory()
     with replacing(out) as written:
-        for k, own in enumerate(levels):
+        for picture, own in zip(pictures, levels):
             if own and not deviations:
-                _report(pictures[k], own, left_alone=kernel is None)
+                _report(picture, own, left_alone=kernel is None)
         messages.flush()
         tiles = sum(map(restoring.count_tiles, pictures))
         with tqdm(desc="denoising", total=tiles, unit="tile", disable=tiles <= 4) as bar:
-            for k, own in enumerate(levels):
-                pictures[k] = restoring.denoised(pictures[k], model, own, kernel, bar.update)
+            clean = [
+                restoring.denoised(picture, model, own, kernel, bar.update, overwrite=True)
+                for picture, own in zip(pictures, levels)
+            ]
         release_freed_memory()
-        photographs.write(written, kind, *pictures)
+        photographs.write(written, kind, *clean)
     messages.flush()
 
 

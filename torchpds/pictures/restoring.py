@@ -54,14 +54,17 @@ def denoised(
     noises: Noises | None = None,
     kernel: np.ndarray | None = None,
     advance: Callable[[int], object] = lambda tiles: None,
+    overwrite: bool = False,
 ) -> Photograph:
     """In overlapping tiles, so that only the pixels take much memory.
 
     With no `noises`, the model gets each channel alone, as a share of the white level. A
-    `Reconstructor` needs them, and alone can remove the blur of a `kernel`.
+    `Reconstructor` needs them, and alone can remove the blur of a `kernel`. With `overwrite`, it
+    may write into the picture's own pixels.
     """
-    stack = photograph.stack
-    result, reach = stack.copy(), 0 if kernel is None else -(-max(kernel.shape) // 4) * 4
+    stack, premultiplied = photograph.stack, PREMULTIPLIED in photograph.extra_kinds
+    result = stack if overwrite and stack.flags.writeable and not premultiplied else stack.copy()
+    reach = 0 if kernel is None else -(-max(kernel.shape) // 4) * 4
     tiles = list(itertools.product(*(_spans(size, reach) for size in stack.shape[1:3])))
     for job in _jobs(photograph, noises, isinstance(model, Reconstructor)):
         image = job.of(stack)
@@ -88,7 +91,7 @@ def denoised(
             strip = np.s_[top : top + TILE, :, k]
             values = unit.restored(unit.stabilised(image[strip]) + change[strip])
             _store(job.of(result)[strip], values.clip(*limits), photograph)
-    if PREMULTIPLIED in photograph.extra_kinds:  # where a colour cannot exceed its alpha
+    if premultiplied:  # where a colour cannot exceed its alpha
         colours = result[..., : photograph.colours]
         alpha = stack[..., photograph.colours + photograph.extra_kinds.index(PREMULTIPLIED), None]
         np.minimum(colours, np.maximum(alpha, stack[..., : photograph.colours]), out=colours)
