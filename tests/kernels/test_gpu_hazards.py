@@ -93,12 +93,14 @@ def waits_in(module, b, call=None):
 
 
 @pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.recent  # in torch 2.8, a fake tensor has no _convolution
 def test_no_layer_reads_a_value_back(name, captured):
     assert not waits_in(LAYERS[name](), torch.randn(3, *SHAPE))
 
 
 @pytest.mark.parametrize("scheme", [None, schemes.ring(3, 1, 1)])
 @pytest.mark.parametrize("name", LINEAR)
+@pytest.mark.recent
 def test_no_operators_bound_reads_a_value_back(name, scheme, captured):
     layer, operator = pds.UnrolledPDS(scheme, 2), LINEAR[name](0.5).to("meta")
 

@@ -30,9 +30,8 @@ def is_picture(file: str, out: Path | None) -> bool:
     kind = photographs.FORMATS.get(Path(file).suffix.lower())
     if Path(file).is_file():  # a pipe can be read only once
         with open(file, "rb") as stream:
-            kind = photographs.format_of(stream.read(photographs.SIGNATURE)) or (
-                None if kind == "NumPy" else kind
-            )
+            start = stream.read(photographs.SIGNATURE)
+        kind = photographs.format_of(start) or (None if kind == "NumPy" else kind)
     wanted = out is not None and out.suffix.lower() in photographs.FORMATS
     if kind == "PNM" and not wanted and Path(file).suffix.lower() not in photographs.FORMATS:
         return False  # a table's first row may begin with a sample such as P1

@@ -69,10 +69,8 @@ def write(file: BinaryIO, photographs: Sequence[Photograph]) -> None:
     image = Image.fromarray(without_last_axis(photograph.stored("JPEG")))
     if original := photograph.original("JPEG"):
         before = JpegImagePlugin.JpegImageFile(io.BytesIO(original))
-        if np.array_equal(
-            np.asarray(before), np.asarray(image)
-        ):  # which a second compression would harm
-            file.write(original)
+        if np.array_equal(np.asarray(before), np.asarray(image)):
+            file.write(original)  # as a second compression would only harm it
             return
         segments = list(_segments(before))
         kept = [segment for segment in segments if not segment[1].startswith(FURTHER_PICTURES)]

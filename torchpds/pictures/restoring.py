@@ -89,7 +89,8 @@ def denoised(
         limits = (least, most) if kernel is None else _limits(photograph, least, most)
         for top, (k, unit) in itertools.product(range(0, len(image), TILE), enumerate(units)):
             strip = np.s_[top : top + TILE, :, k]
-            values = unit.restored(unit.stabilised(image[strip]) + change[strip])
+            before = unit.stabilised(np.where(known[strip], image[strip], first))
+            values = unit.restored(before + change[strip])
             _store(job.of(result)[strip], values.clip(*limits), photograph)
     if premultiplied:  # where a colour cannot exceed its alpha
         colours = result[..., : photograph.colours]

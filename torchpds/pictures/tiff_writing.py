@@ -17,7 +17,18 @@ from tifffile import COMPRESSION, PHOTOMETRIC, TiffFile, TiffPage
 
 from . import exif, tiff
 from .photograph import Format, Photograph, warn_of_losses, without_last_axis
-from .tiff_metadata import DESCRIPTION, EXIF, GPS, IPTC, KNOWN, SOFTWARE, STORAGE, XMP, raw_value
+from .tiff_metadata import (
+    DESCRIPTION,
+    EXIF,
+    GPS,
+    IPTC,
+    KNOWN,
+    PROFILE,
+    SOFTWARE,
+    STORAGE,
+    XMP,
+    raw_value,
+)
 
 LOSSLESS = {
     COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.DEFLATE,
@@ -189,13 +200,13 @@ def _tags(photograph: Photograph, tags: exif.Tags) -> list[Tag]:
     # tifffile will not write a directory's tag, so the next code stands in until the end.
     found: list[Tag] = [(code + 1, LONG, 1, 0, True) for code in (EXIF, GPS) if code in tags]
     typed, metadata = ImageFileDirectory_v2(), photograph.metadata
-    for code in tags.keys() - STORAGE - {*exif.RESOLUTION, DESCRIPTION, SOFTWARE, EXIF, GPS}:
+    apart = {*exif.RESOLUTION, DESCRIPTION, SOFTWARE, EXIF, GPS, XMP, IPTC, PROFILE}
+    for code in tags.keys() - STORAGE - apart:
         typed[code] = value = tags[code]
         kind, values = typed.tagtype[code], value if isinstance(value, tuple) else (value,)
         if isinstance(value, str | bytes):
-            found.append(
-                (code, kind, None, value.encode() if isinstance(value, str) else value, True)
-            )
+            packed = value.encode() if isinstance(value, str) else value
+            found.append((code, kind, None, packed, True))
         elif kind in RATIONALS:
             pairs = [(each.numerator, each.denominator) for each in map(IFDRational, values)]
             found.append((code, kind, len(values), sum(pairs, ()), True))

@@ -104,7 +104,7 @@ class Search:
 
     def rule_out(self, samples: Tensor, verdict: str) -> None:
         """Stop the samples of a column, which have no solution."""
-        self.verdicts |= dict.fromkeys(samples[:, 0].nonzero()[:, 0].tolist(), verdict)
+        self.verdicts |= dict.fromkeys(map(int, samples[:, 0].nonzero()), verdict)
         self.residual = torch.where(samples, torch.inf, self.residual)
         self.running = self.running & ~samples
 
