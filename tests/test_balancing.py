@@ -98,6 +98,7 @@ def test_it_reaches_the_minimiser_with_any_resolvent(name):
 
 
 @pytest.mark.parametrize("name", SCHEMES)
+@pytest.mark.slow
 def test_every_step_is_admissible_and_past_k_they_freeze(name):
     scheme, x0 = SCHEMES[name], randn(2, 5)
     problem, layer = full_problem(scheme), layer_of(8, scheme, 4.0)
@@ -180,6 +181,7 @@ def test_it_reads_no_value():
     assert "exp.default" in names and not {"_local_scalar_dense.default", "nonzero.default"} & names
 
 
+@pytest.mark.slow
 def test_compiled_iterations_and_tensorboard(tmp_path):
     b, layer = randn(2, 9), layer_of(14)
     expected = layer(lasso_problem(b), b)

@@ -48,6 +48,7 @@ def _fresh():
         for n in TRACEABLE
     ],
 )
+@pytest.mark.slow
 def test_it_compiles_to_one_graph(name):
     module, b = scrambled(MODULES[name](), 0.05).double(), randn(3, *SHAPE)
     compiled = torch.compile(
@@ -80,6 +81,7 @@ def test_it_exports_with_a_dynamic_length(name):
         close(exported(b), module(b))
 
 
+@pytest.mark.slow
 def test_steps_for_each_of_several_iterations_compile():
     module, b = Unrolled(), randn(3, *SHAPE)
     module.layer = scrambled(pds.UnrolledPDS(module.layer.scheme, 4, per_iteration=True))
@@ -137,6 +139,7 @@ def test_tensorboard_draws_its_graph(name, tmp_path):
 @pytest.mark.parametrize(
     "name", [n if n == "numba" else pytest.param(n, marks=pytest.mark.slow) for n in MODULES]
 )
+@pytest.mark.slow
 def test_onnx_gives_the_same_or_says_why_not(name):
     module, b = scrambled(MODULES[name](), 0.05).eval(), torch.randn(3, *SHAPE)
     if name == "numba":

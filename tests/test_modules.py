@@ -116,6 +116,7 @@ def test_func_grad_and_vmap_agree_with_autograd(name, b):
 
 
 @pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.slow
 def test_second_derivatives_are_right(name):
     module = scrambled(LAYERS[name](), 0.05).double()
     names, values = zip(*module.named_parameters())

@@ -59,6 +59,7 @@ def test_a_false_assertion_is_named(message, terms):
 
 @pytest.mark.parametrize("scale", [0, 1e-4, 1e4])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64])
+@pytest.mark.slow
 def test_true_assertions_pass_and_leave_the_generator_alone(scale, dtype):
     problem, x0 = full_problem(SCHEMES["single"]), scale * torch.randn(2, 5, dtype=dtype)
     before = torch.get_rng_state()

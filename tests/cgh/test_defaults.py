@@ -46,6 +46,7 @@ GAIN_CALLS = np.repeat(["neutral", "gain", "neutral"], [100, 60, 140]).tolist()
 @pytest.mark.parametrize(
     "kind, least", [("broad", 0.95), ("outliers", 0.95), ("waves", 0.8), ("focal", 0.95)]
 )
+@pytest.mark.slow
 def test_simulated_breaks_are_found(kind, least, tmp_path):
     table, truth = segmentation.simulated(kind, 10 if kind == "focal" else 60, seed=1)
     table.to_csv(tmp_path / "probes.csv", index=False)

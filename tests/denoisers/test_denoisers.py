@@ -92,6 +92,7 @@ def test_half_precision_parameters_give_admissible_steps(dtype):
 
 
 @pytest.mark.parametrize("warm", [False, True])
+@pytest.mark.slow
 def test_training_and_logging_keep_no_tensors(warm, tmp_path):
     denoiser, layer = LAYERS["numba"](), pds.UnrolledPDS(pds.schemes.complete(2), 3)
     optimiser = torch.optim.Adam([*denoiser.parameters(), *layer.parameters()])

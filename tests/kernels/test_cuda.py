@@ -208,6 +208,7 @@ class Recording(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("build", [pds.FusedLassoDenoiser, pds.TotalVariationDenoiser])
+@pytest.mark.slow
 def test_a_call_spends_few_operations_round_the_kernel_and_reads_no_value(build):
     model, b = build(per_iteration=True), torch.randn(2, 1, 3, 9)
     b = (b[:, 0, 0] if build is pds.FusedLassoDenoiser else b).clone().requires_grad_()

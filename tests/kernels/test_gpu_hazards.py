@@ -101,6 +101,7 @@ def test_no_layer_reads_a_value_back(name, captured):
 @pytest.mark.parametrize("scheme", [None, schemes.ring(3, 1, 1)])
 @pytest.mark.parametrize("name", LINEAR)
 @pytest.mark.recent
+@pytest.mark.slow
 def test_no_operators_bound_reads_a_value_back(name, scheme, captured):
     layer, operator = pds.UnrolledPDS(scheme, 2), LINEAR[name](0.5).to("meta")
 

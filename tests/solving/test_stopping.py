@@ -22,6 +22,7 @@ def lopsided(ratio, dtype=torch.float64):
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "error::torchpds.ConvergenceWarning")
 @pytest.mark.parametrize("name", SUITE)
+@pytest.mark.slow
 def test_the_suite_is_solved_with_its_gradients(name):
     case, t = SUITE[name](0.2, 0), torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
     solution = pds.solve(case.problem(t), case.start(), max_iterations=3000)
