@@ -5,9 +5,10 @@ change. So every tag and directory survives, known or not. Any other gets a new 
 """
 
 import io
+import itertools
 import struct
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, BinaryIO, Literal, cast
 
 import numpy as np
@@ -86,14 +87,15 @@ def _replace_page(
 ) -> None:
     """New segments take the place of the old if they fit, and otherwise go to the end."""
     compression = page.compression if page.compression in LOSSLESS else COMPRESSION.ADOBE_DEFLATE
-    offsets, segments = [], _encoded(page, values, compression)
+    offsets, sizes = [], []
+    segments = (_encoded(page, segment, compression) for segment in _segments(page, values))
     for segment, offset, room in zip(segments, page.dataoffsets, page.databytecounts, strict=True):
         free = offset > 0 and uses[offset] == 1
         if free:
             buffer.seek(offset)
             buffer.write(bytes(room))
         offsets.append(buffer.seek(offset) if free and len(segment) <= room else buffer.seek(0, 2))
-        buffer.write(segment)
+        sizes.append(buffer.write(segment))
     if buffer.seek(0, 2) >= 1 << 32 and not page.parent.is_bigtiff:
         raise ValueError("it would pass 4 GiB")
     kind, (starts, counts) = (
@@ -101,7 +103,7 @@ def _replace_page(
         (324, 325) if page.is_tiled else (273, 279),
     )
     page.tags[starts].overwrite(offsets, dtype=kind)
-    page.tags[counts].overwrite([len(segment) for segment in segments], dtype=kind)
+    page.tags[counts].overwrite(sizes, dtype=kind)
     colours = PHOTOMETRIC.RGB if page.photometric == PHOTOMETRIC.YCBCR else page.photometric
     for name, value in [
         ("Compression", compression),
@@ -113,33 +115,36 @@ def _replace_page(
             page.tags[name].overwrite(value)
 
 
-def _encoded(page: TiffPage, values: np.ndarray, compression: int) -> list[memoryview]:
-    """The strips or tiles of a page like this one. tifffile encodes each tile as a strip."""
-    rows, buffer = page.rowsperstrip or None, io.BytesIO()
-    if page.is_tiled:
-        sizes = page.tiledepth, page.tilelength, page.tilewidth
-        margins = [(0, -length % size) for length, size in zip(values.shape[1:4], sizes)]
-        values, rows = np.pad(values, [(0, 0), *margins, (0, 0)]), sizes[0] * sizes[1]
-        split = [
-            n for length, size in zip(values.shape[1:4], sizes) for n in (length // size, size)
-        ]
-        values = values.reshape(len(values), *split, -1).transpose(0, 1, 3, 5, 2, 4, 6, 7)
-        values = values.reshape(1, 1, -1, *values.shape[-2:])
-    if page.bitspersample != 8 * values.itemsize:
-        packed = [_packed(row, page.bitspersample) for row in values.reshape(-1, *values.shape[3:])]
-        values = np.reshape(packed, (*values.shape[:3], -1, 1))
-    samples = values.shape[-1]
-    tifffile.imwrite(
-        buffer, values.reshape(-1, *values.shape[2 : 4 + (samples > 1)]),
-        photometric="minisblack", extrasamples=[0] * (samples - 1),
-        planarconfig="contig" if samples > 1 else None, rowsperstrip=rows, compression=compression,
-        predictor=None if compression == COMPRESSION.NONE else page.predictor,
-        byteorder=page.parent.byteorder, bigtiff=True, metadata=None,
-    )  # fmt: skip
-    contents = buffer.getvalue()
-    with buffer, TiffFile(buffer, offset=0) as file:  # closed, or tifffile's cycles would keep it
-        places = [pair for new in file.pages for pair in zip(new.dataoffsets, new.databytecounts)]
-    return [memoryview(contents)[start : start + size] for start, size in places]
+def _segments(page: TiffPage, values: np.ndarray) -> Iterator[np.ndarray]:
+    """The page's strips or tiles, in the file's order, each as (rows, columns, samples)."""
+    height, width = values.shape[2:4]
+    tile = page.tiledepth, page.tilelength, page.tilewidth
+    sizes = tile if page.is_tiled else (1, page.rowsperstrip or height, width)
+    starts = [range(0, length, size) for length, size in zip(values.shape[1:4], sizes)]
+    for plane, corner in itertools.product(values, itertools.product(*starts)):
+        part = plane[tuple(slice(start, start + size) for start, size in zip(corner, sizes))]
+        if page.is_tiled:  # a tile is whole even at the border, and a strip is not
+            part = np.pad(part, [(0, size - n) for size, n in zip(tile, part.shape)] + [(0, 0)])
+        yield part.reshape(-1, *part.shape[2:])
+
+
+def _encoded(page: TiffPage, segment: np.ndarray, compression: int) -> bytes:
+    """tifffile encodes it as the only strip of a file of its own."""
+    if page.bitspersample != 8 * segment.itemsize:
+        segment = np.stack([_packed(row, page.bitspersample) for row in segment])[..., None]
+    samples = segment.shape[-1]
+    with io.BytesIO() as buffer:  # closed, or tifffile's cycles would keep it
+        tifffile.imwrite(
+            buffer, without_last_axis(segment), photometric="minisblack",
+            extrasamples=[0] * (samples - 1), planarconfig="contig" if samples > 1 else None,
+            rowsperstrip=len(segment), compression=compression,
+            predictor=None if compression == COMPRESSION.NONE else page.predictor,
+            byteorder=page.parent.byteorder, bigtiff=True, metadata=None,
+        )  # fmt: skip
+        with TiffFile(buffer, offset=0) as file:
+            (start,), (size,) = file.pages.first.dataoffsets, file.pages.first.databytecounts
+        buffer.seek(start)
+        return buffer.read(size)
 
 
 def _packed(row: np.ndarray, bits: int) -> np.ndarray:
