@@ -13,12 +13,12 @@ class _Holder(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
-        self.heard: set[str] = set()
+        self.seen: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
         line = "warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
-        if line not in self.heard:
-            self.heard.add(line)
+        if line not in self.seen:
+            self.seen.add(line)
             _waiting.append(line)
 
 
