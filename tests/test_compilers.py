@@ -74,6 +74,7 @@ def test_it_exports(name):
 
 
 @pytest.mark.parametrize("name", ["numba", "torch", "exact", "images", "unrolled"])
+@pytest.mark.slow
 def test_it_exports_with_a_dynamic_length(name):
     module, sizes = LAYERS[name]().double(), {2: torch.export.Dim.DYNAMIC}
     exported = torch.export.export(module, (randn(3, *SHAPE),), dynamic_shapes=(sizes,)).module()
@@ -105,6 +106,7 @@ def test_one_compiled_iteration_serves_any_number(kind, gradient):
 
 
 @pytest.mark.parametrize("stance", ["default", "force_eager"])
+@pytest.mark.slow
 def test_an_iteration_with_a_term_that_cannot_be_compiled_still_runs(stance):
     opaque = pds.prox.Resolvent(torch.compiler.disable(lambda v, step: v / (1 + step)))
     layer, b = pds.UnrolledPDS(pds.schemes.complete(2), 4, True).double(), randn(2, 9)

@@ -104,6 +104,7 @@ def test_tiles_leave_no_seams(monkeypatch):
 
 
 @pytest.mark.parametrize("network", ["filters", "tv"])
+@pytest.mark.slow
 def test_it_trains_on_a_folder_and_shows_it(cli, network):
     Path("clean").mkdir()
     for i in range(4):

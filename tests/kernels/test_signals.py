@@ -30,6 +30,7 @@ def test_it_is_right_for_any_number_of_shared_steps(iterations, agents):
 
 
 @pytest.mark.parametrize("agents", [1, 3])
+@pytest.mark.slow
 def test_it_is_right_in_float32(agents):
     compare("numba", 40, torch.float32, agents=agents)
 
