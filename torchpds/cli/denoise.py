@@ -11,7 +11,6 @@ from .._support.files import replacing
 from ..denoisers import FusedLassoDenoiser
 from ..storage import load
 from . import messages, options
-from .pictures import MODELS, denoise_picture, is_picture
 
 PICTURES = ("png", "pdf", "svg")
 
@@ -67,6 +66,8 @@ def denoise(
     paths = [path.resolve() for path in (Path(file), model, blur, out, segments, plot) if path]
     if len(set(paths)) < len(paths):
         raise ValueError("An output would overwrite an input or another output; rename it.")
+    from .pictures import MODELS, denoise_picture, is_picture  # which loads the decoders
+
     network = load(model) if model else None
     if is_picture(file, out) or isinstance(network, MODELS) or given & {"noise", "blur"}:
         if unused := sorted(given - {"file", "model", "out", "threshold", "noise", "blur"}):
