@@ -114,4 +114,5 @@ FORMAT = Format(
     (),
     HOLDS,
     longest=65500,
+    finest=65535,
 )

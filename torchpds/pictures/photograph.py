@@ -134,6 +134,7 @@ class Format(NamedTuple):
         extras: the kinds of which it can hold one extra channel; None for any channels and stacks.
         holds: the metadata that it has a place for.
         longest: the most pixels across or down.
+        finest: the highest resolution, in pixels an inch.
     """
 
     suffixes: tuple[str, ...]
@@ -145,6 +146,7 @@ class Format(NamedTuple):
     extras: tuple[int, ...] | None
     holds: tuple[str, ...]
     longest: int = 1 << 31
+    finest: float = 5e7
 
 
 def counted_by(plugin: Callable[[BinaryIO], ImageFile.ImageFile]) -> Callable[[BinaryIO], int]:

@@ -130,7 +130,7 @@ def output_format(path: Path, photograph: Photograph, *others: Photograph) -> st
             "white level": photograph.largest,
         }  # fmt: skip
         holds = set(target.holds)
-        if max(metadata.resolution or (0,)) > _finest(kind):
+        if max(metadata.resolution or (0,)) > target.finest:
             holds.discard("resolution")
         lost += [name for name, value in has.items() if value and name not in holds]
         lost += metadata.others
@@ -161,12 +161,7 @@ def _for(kind: str, photograph: Photograph) -> Photograph:
     resolution, xmp = metadata.resolution, metadata.xmp
     if resolution and photograph.source and photograph.source.orientation in (5, 6, 7, 8):
         resolution = resolution[1], resolution[0]
-    if resolution and not 0 < min(resolution) <= max(resolution) <= _finest(kind):
+    if resolution and not 0 < min(resolution) <= max(resolution) <= KINDS[kind].finest:
         resolution = None
     xmp = xmp and re.sub(rb"(tiff:Orientation(?:=[\"']|>))\d", rb"\g<1>1", xmp)
     return photograph._replace(metadata=metadata._replace(resolution=resolution, xmp=xmp))
-
-
-def _finest(kind: str) -> float:
-    """In pixels an inch."""
-    return {"JPEG": 65535, "TIFF": 4e9}.get(kind, 5e7)

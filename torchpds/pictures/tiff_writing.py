@@ -238,5 +238,6 @@ def _copied(photograph: Photograph) -> list[Tag]:
 
 HOLDS = ("colour profile", "Exif", "resolution", "XMP", "IPTC")
 FORMAT = Format(
-    (".tif", ".tiff"), rb"II[*+]\0|MM\0[*+]", tiff.count, tiff.read, write, None, None, HOLDS
-)
+    (".tif", ".tiff"), rb"II[*+]\0|MM\0[*+]", tiff.count, tiff.read, write, None, None, HOLDS,
+    finest=4e9,
+)  # fmt: skip
