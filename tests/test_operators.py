@@ -25,8 +25,9 @@ def leaves(*values):
 
 
 def test_the_catalogue_is_whole():
+    for_extenders = {"Prox", "Linear", "Monotone", "Units", "Ball", "Filters", "Part", "Response"}
     for package, names in [(prox, RESOLVENTS), (linear, LINEAR), (fields, FIELDS)]:
-        assert set(package.__all__) - set(names) <= {"Prox", "Linear", "Monotone", "Units"}
+        assert set(package.__all__) - set(names) <= for_extenders
 
 
 @pytest.mark.parametrize("name", RESOLVENTS)

@@ -2,9 +2,8 @@
 
 from . import _compat, fields, linear, prox, schemes  # noqa: F401
 from ._support.checks import ConvergenceWarning
-from .core.driver import relocate, start, step
-from .core.iteration import State
 from .core.problem import Problem
+from .core.states import State, relocate, start, step
 from .core.steps import Steps, paper_steps
 from .core.verification import verify
 from .denoisers import FilterDenoiser, FusedLassoDenoiser, TotalVariationDenoiser

@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 
 from ._support.checks import count, one_of, refuse_tracing, tracing
+from ._support.once import one_call
 from ._support.tensors import full_precision, matched
-from .core.driver import check_result, placed
-from .core.iteration import State, iterate
-from .core.plans import Balanced, Changing, Listed, Memory, Problems, Source
+from .core.plans import Balanced, Memory, Problems, Scheduled, Source
 from .core.problem import Problem
 from .core.schedule import StepSchedule
+from .core.states import State, as_iterate, iterate_from, placed, state_of
 from .core.steps import Steps
 from .core.unrolling import CompiledIteration, Plan, Progress, Record, Unroller
+from .core.validation import check_result
 from .schemes import Scheme
 from .solving.convergence import residual_ahead
 from .solving.implicit import FAR, Accuracy, differentiate_at, warn_if_far
@@ -97,14 +98,14 @@ class UnrolledPDS(StepSchedule):
 
         def finish(start: Tensor) -> Solution:
             total = iterations_to_run(self.iterations, iterations)
-            progress, _ = unroll(start, self, problem, total, state, whole=True)
-            residual = _residual(progress, TOLERANCE)
-            solution = make_solution(progress.last, total, residual, TOLERANCE, x0)
+            progress, _ = unroll(start, self, problem, total, state)
+            residual, last = _residual(progress, TOLERANCE), as_iterate(progress.last)
+            solution = make_solution(last, total, residual, TOLERANCE, x0)
             if isinstance(memory := progress.stage.memory, Memory):  # it may have added composites
                 solution = solution._replace(duals=solution.duals[: memory.composites])
             if detach:
                 return solution
-            return solution._replace(state=placed(progress.last.state, progress.stage.problem))
+            return solution._replace(state=placed(last.state, progress.stage.problem))
 
         return full_precision(finish, x0, "x0")
 
@@ -147,31 +148,32 @@ def unroll(
     state: State | None = None,
     keep: bool = False,
     scheme: Scheme | None = None,
-    whole: bool = False,
 ) -> tuple[Progress, list[Record]]:
-    """Run a layer with its kind of gradient. Another `scheme` can borrow its fractions.
-
-    Unless it is to be `whole`, the last iteration gives only its nodes.
-    """
+    """Run a layer with its kind of gradient. Another `scheme` can borrow its fractions."""
     iterations = iterations_to_run(layer.iterations, iterations)
     source = Source(problem, _length(layer, problem, iterations), x0, state)
     compiled = None if torch.compiler.is_compiling() else layer.compiled
-    plan = _plan(layer, source, layer.scheme if scheme is None else scheme)
-    fuse = compiled is None and not tracing()
-    unroller = Unroller(plan, keep, compiled, fuse, whole or _is_implicit(layer))
-    if not _is_implicit(layer):
-        progress, records = unroller.run(iterations, layer.gradient == "checkpoint")
+    implicit, fuse = _is_implicit(layer), compiled is None and not tracing()
+    with one_call():
+        plan = _plan(layer, source, layer.scheme if scheme is None else scheme)
+        if implicit:
+            refuse_tracing('gradient="implicit"')
+        unroller = Unroller(plan, keep, compiled, fuse, callable(problem))
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not implicit):
+            progress, records = unroller.run(iterations, layer.gradient == "checkpoint")
         check_result(progress.last.nodes[-1], x0)
-        return progress, records
-    refuse_tracing('gradient="implicit"')
+        return _at_fixed_point(progress) if implicit else progress, records
+
+
+def _at_fixed_point(progress: Progress) -> Progress:
+    """The last iteration again, with implicit gradients."""
+    scheme, problem, steps, _ = progress.stage
     with torch.no_grad():
-        progress, records = unroller.run(iterations)
-    check_result(progress.last.nodes[-1], x0)
-    stage = progress.stage
-    last = differentiate_at(stage.problem, stage.scheme, stage.steps, progress.before, Accuracy())
+        before = state_of(progress.last.before)
+    last = differentiate_at(problem, scheme, steps, before, Accuracy())
     if last.nodes[-1].requires_grad:
         warn_if_far(_residual(progress, FAR))
-    return progress._replace(last=last), records
+    return progress._replace(last=last)
 
 
 def _is_implicit(layer: UnrolledPDS) -> bool:
@@ -202,20 +204,22 @@ def _length(layer: UnrolledPDS, problem: Problems, iterations: int) -> int:
 
 
 def _plan(layer: UnrolledPDS, source: Source, scheme: Scheme | None) -> Plan:
+    problems, x0 = source.problems, source.x0
     if layer.balance or scheme is None:
-        return Balanced(source, scheme, layer)
-    if isinstance(source.problems, Problem):
-        return Listed(source, scheme, layer.schedule(source.problems, source.x0, scheme))
-    if callable(source.problems):
-        return Changing(source, scheme, layer)
-    return Listed(source, scheme, layer.schedule_for_each(source.problems, source.x0, scheme))
+        return Balanced(source, scheme, layer, source.problem(0, x0))
+    if isinstance(problems, Problem):
+        return Scheduled(source, scheme, layer.schedule(problems, x0, scheme))
+    if callable(problems):
+        return Scheduled(source, scheme, layer)
+    return Scheduled(source, scheme, layer.schedule_for_each(problems, x0, scheme))
 
 
 @torch.no_grad()
 def _residual(progress: Progress, tol: float) -> Tensor:
-    stage, before, after = progress.stage, progress.before, progress.last.state
+    scheme, problem, steps, _ = progress.stage
+    before, after = state_of(progress.last.before), state_of(progress.last.after)
 
     def advance(state: State) -> State:
-        return iterate(stage.problem, stage.scheme, stage.steps, state).state
+        return iterate_from(problem, scheme, steps, state).state
 
     return residual_ahead(before, after, advance, tol, Metric(before).parts)

@@ -8,19 +8,17 @@ from typing import Any
 import torch
 
 from .. import layer
+from ..core import iteration, states
 from ..core.schedule import FixedSteps
 from ..core.steps import Steps
 from ..linear import algebra, base
 from ..prox import affine, matrices, nuclear, sets
 from ..solving import solution
 
-PACKAGE = sys.modules["torchpds"]
 MOVED = {
     **{name: f"solving.{name}" for name in ("anderson", "implicit", "solution", "solver")},
-    **{
-        name: f"core.{name}"
-        for name in ("driver", "iteration", "problem", "steps", "unrolling", "verification")
-    },
+    **{name: f"core.{name}" for name in ("problem", "steps", "unrolling", "verification")},
+    **dict.fromkeys(("driver", "iteration", "core.driver"), "core.states"),
     **{f"_{name}": f"_support.{name}" for name in ("checks", "holder", "reuse", "weights")},
     "photographs": "pictures.photographs",
 }
@@ -47,7 +45,9 @@ class _Diagnosed:
 
 
 for _old in MOVED:
-    vars(PACKAGE)[_old] = sys.modules[f"torchpds.{_old}"] = _Moved(f"torchpds.{_old}")
+    _parent, _, _name = f"torchpds.{_old}".rpartition(".")
+    vars(sys.modules[_parent])[_name] = sys.modules[f"torchpds.{_old}"] = _Moved(f"torchpds.{_old}")
+vars(iteration).update(State=states.State, Iterate=states.Iterate)
 vars(base)["Compose"] = algebra.Compose
 vars(sets)["Affine"] = affine.Affine
 vars(matrices)["Nuclear"] = nuclear.Nuclear

@@ -5,10 +5,12 @@ from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from .checks import capturing, readable, transformed
 
 Result = TypeVar("Result")
+WORTH_KEEPING = 4096  # entries
 
 
 class Reused(Generic[Result]):
@@ -58,6 +60,20 @@ class Reused(Generic[Result]):
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Reused, ()
+
+
+_by_tensor = WeakIdKeyDictionary()
+
+
+def reused_with(function: Callable[[Tensor], Result], values: Tensor) -> Result:
+    """`Reused.unless_learned` for terms that are built anew at each call, around the same tensor.
+
+    The result is kept for as long as that tensor lives.
+    """
+    if not readable(values) or values.numel() < WORTH_KEEPING:
+        return function(values)
+    kept: Reused[Result] = _by_tensor.setdefault(values, {}).setdefault(function, Reused())
+    return kept.unless_learned(function, values, None)
 
 
 def _same(kept: Tensor, matrix: Tensor) -> bool:

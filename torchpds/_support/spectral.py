@@ -3,7 +3,7 @@
 ONNX has no factorisations, and on a GPU they wait for the host. Both get repeated squaring.
 """
 
-import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -15,34 +15,39 @@ SQUARINGS = 32
 
 
 def largest_eigenvalue(matrix: Tensor) -> Tensor:
-    """Of positive semidefinite matrices, with a last axis of size 1.
-
-    It is expanded to second order, as eigh's own second derivative is NaN at repeated values.
-    """
+    """Of positive semidefinite matrices, with a last axis of size 1."""
     if _squares(matrix):
         return _by_squaring(matrix)
-    values, vectors = torch.linalg.eigh(torch.where(matrix.isfinite(), matrix.detach(), 0))
-    change = (vectors.mH @ (matrix - matrix.detach()) @ vectors[..., -1:]).squeeze(-1)
-    top = values[..., -1:]
-    gaps = torch.where(top - values > 1e-9 * top, top - values, torch.inf)
-    return top + change[..., -1:].real + (squared(change) / gaps).sum(-1, keepdim=True)
+    return _expanded(torch.where(matrix.isfinite(), matrix.detach(), 0), lambda v: matrix @ v)
 
 
 def spectral_norm(matrix: Tensor) -> Tensor:
-    """The largest singular value; NaN for a matrix that is not finite, where the SVD raises."""
+    """The largest singular value; NaN for a matrix that is not finite."""
+    tall = matrix if matrix.shape[-2] >= matrix.shape[-1] else matrix.mT
     if _squares(matrix):
-        tall = matrix if matrix.shape[-2] >= matrix.shape[-1] else matrix.mT
-        adjoint = tall.mH if tall.is_complex() else tall.mT
-        return root(_by_squaring(adjoint @ tall)[..., 0])
-    finite = matrix.isfinite()
-    matrix = torch.where(finite, matrix, 0)
-    norm = torch.linalg.svdvals(matrix.detach())[..., 0]
+        return root(_by_squaring((tall.mH if tall.is_complex() else tall.mT) @ tall)[..., 0])
+    peak = tall.detach().abs().amax((-2, -1), keepdim=True)
+    unit = peak + (peak == 0)  # which keeps the squares in range
+    levelled = tall.detach() / unit
+    gram = levelled.mH @ levelled
+    gram = torch.where(peak.isfinite(), gram, 0)
     if transformed() or (matrix.requires_grad and torch.is_grad_enabled()):
-        tall = matrix if matrix.shape[-2] >= matrix.shape[-1] else matrix.mH
-        tall = tall / (norm + (norm == 0))[..., None, None]
-        ratio = (largest_eigenvalue(tall.mH @ tall)[..., 0] + (norm == 0)).sqrt()
-        norm = norm + norm * (ratio - ratio.detach())
-    return torch.where(finite.flatten(-2).all(-1), norm, math.nan)
+        top = _expanded(gram, lambda v: tall.mH @ (tall @ v / unit) / unit)
+    else:
+        top = torch.linalg.eigvalsh(gram)[..., -1:]
+    return root(top[..., 0]) * peak[..., 0, 0]
+
+
+def _expanded(constant: Tensor, multiply: Callable[[Tensor], Tensor]) -> Tensor:
+    """The largest eigenvalue of a matrix, with the gradients of its products with a vector.
+
+    It is expanded to second order, as eigh's own second derivative is NaN at repeated values.
+    """
+    values, vectors = torch.linalg.eigh(constant)
+    top, product = values[..., -1:], multiply(vectors[..., -1:])
+    change = (vectors.mH @ (product - product.detach())).squeeze(-1)
+    gaps = torch.where(top - values > 1e-9 * top, top - values, torch.inf)
+    return top + change[..., -1:].real + (squared(change) / gaps).sum(-1, keepdim=True)
 
 
 def inverse_of_complement(matrix: Tensor) -> Tensor:

@@ -100,6 +100,13 @@ def real_rows(x: Tensor) -> Tensor:
     return rows(torch.view_as_real(x.resolve_conj()) if x.is_complex() else x)
 
 
+def plus(total: Tensor, step: Scalar, vector: Tensor, factor: float = 1) -> Tensor:
+    """total + factor·step·vector, in one operation."""
+    if isinstance(step, Tensor):
+        return total.addcmul(step, vector, value=factor)
+    return total.add(vector, alpha=factor * step)
+
+
 def squared(x: Tensor) -> Tensor:
     """|x|², entry by entry."""
     return x.real.square() + x.imag.square() if x.is_complex() else x.square()

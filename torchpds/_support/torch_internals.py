@@ -44,9 +44,14 @@ def in_autocast() -> bool:
     return torch._C._is_any_autocast_enabled()
 
 
-def has_saved_tensor_hooks() -> bool:
-    """Whether saved tensors are being intercepted, as they are inside a checkpoint."""
-    return bool(torch._C._autograd._top_saved_tensors_default_hooks(True))
+def saved_tensor_hooks() -> object:
+    """What intercepts saved tensors, as a checkpoint does, or None."""
+    return torch._C._autograd._top_saved_tensors_default_hooks(True)
+
+
+def version(x: Tensor) -> object:
+    """A value that changes when the tensor does. An inference tensor keeps no count of that."""
+    return object() if x.is_inference() else x._version
 
 
 def has_hooks(module: torch.nn.Module) -> bool:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .checks import Scalar, nonnegative
 from .holder import Held, fill, register_value
+from .once import once
 from .tensors import broadcastable, real_dtype, warn_if_ambiguous, widened
 
 # A learned weight stops growing at exp(CEILING) times its start, so that it stays finite.
@@ -23,6 +24,12 @@ def learned_value(raw: Tensor, scale: Tensor) -> Tensor:
     grown = scale.abs() * raw.clamp_max(CEILING).exp()
     value = torch.where(scale == 0, torch.where(raw < 0, -raw, raw), grown)
     return value.clamp_max(torch.finfo(torch.float32).max)
+
+
+def _shaped_value(raw: Tensor, scale: Tensor, dtype: torch.dtype | None, scalar: bool) -> Tensor:
+    raw = widened(raw) if dtype is None else raw.to(dtype)
+    value = learned_value(raw, scale.to(raw.dtype))
+    return value.reshape(()) if scalar else value
 
 
 def split_value(value: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -83,11 +90,9 @@ class Weight(Held):
     def current(self, dtype: torch.dtype | None = None) -> Scalar:
         if not self.learn:
             if isinstance(self.given, nn.Parameter):  # an optimiser may have moved it
-                return nonnegative(self.given, self.name)
+                return once(self, nonnegative, self.given, self.name)
             return self.given
-        raw = widened(self.raw) if dtype is None else self.raw.to(dtype)
-        value = learned_value(raw, self.scale.to(raw.dtype))
-        return value if self.origin.ndim else value.reshape(())
+        return once(self, _shaped_value, self.raw, self.scale, dtype, self.origin.ndim == 0)
 
     def initial(self) -> Scalar:
         """The value to rebuild this weight from."""

@@ -19,16 +19,16 @@ import torch
 from torch import Tensor
 
 from .._support.checks import Scalar
-from .._support.tensors import in_float64, matched, per_sample, real_rows
+from .._support.tensors import in_float64, matched, real_rows
 from ..prox.base import Units, units_of
 from ..prox.lengths import length
 from ..schemes import Scheme
 from ..schemes.admissible import filled
-from .fusion import Deferred
-from .iteration import Iterate, State, plus, reciprocal
+from .iteration import Iteration
 from .placement import as_composite
 from .problem import Problem
-from .steps import Steps, StepTable, alpha_from, largest_etas, shape_steps
+from .states import State
+from .steps import Steps, alpha_from, by_iteration, largest_etas, shape_steps
 
 
 class Rule(NamedTuple):
@@ -61,15 +61,14 @@ class Balance(NamedTuple):
         shares: each composite's share of the range. They add up to 1.
         distance: the first guess of how far x has to go, which is the unit of its moves.
         imbalance: the logarithm of x's move over that of the duals, at the last review.
-        anchor: x, the composites' duals and the nodes' own duals, at the last review. Those that
-            it lacks were 0.
+        earlier: the `variables` at the last review. Those that it lacks were 0.
     """
 
     gamma: Tensor
     shares: Tensor
     distance: Tensor
     imbalance: Tensor
-    anchor: Sequence[Tensor] = ()
+    earlier: Sequence[Tensor] = ()
 
 
 def reviews(limit: int, first: int = 2) -> list[int]:
@@ -81,155 +80,185 @@ def reviews(limit: int, first: int = 2) -> list[int]:
     return counts
 
 
+class Corrections:
+    """A layer's learned fractions and a problem's constants, which turn a `Balance` into steps.
+
+    A row of `fractions` holds those of α, γ, λ and η, and then one for each of the first few
+    composites. The odds of γ's multiply the rule's γ, and the odds of a composite's its share.
+    Tables are (samples, rows, terms). What no review changes is worked out here.
+    """
+
+    def __init__(
+        self, scheme: Scheme, fractions: Tensor, lipschitz: Tensor, norms: Tensor, x0: Tensor
+    ) -> None:
+        self.scheme, self.lipschitz, self.norms, self.like = scheme, lipschitz, norms, x0.real
+        r, limits, odds = int(norms.shape[1]), scheme.limits, (fractions / (1 - fractions))[None]
+        alpha, _, relaxation, self.fill = fractions[None, :, :4].split(1, -1)
+        self.alpha = alpha_from(scheme, (0.5 + alpha) / 1.5 if limits.needs_alpha else alpha)
+        self.alphas = by_iteration(self.alpha, self.like)
+        self.relaxations = by_iteration(relaxation * (1 - self.alpha), self.like)
+        self.odds, self.own = odds[..., 1:2], norms[:, None].detach().sign()
+        self.competing = r > 1 and limits.competing
+        if self.competing:
+            padding = 0, r + 4 - int(odds.shape[-1])
+            self.own = self.own * torch.nn.functional.pad(odds[..., 4:], padding, value=1.0)
+        # How much a dual's move counts beside γ times it: as if it had the whole range.
+        self.reach = norms * filled([room**-0.5 for room in limits.rooms[:r]], norms)
+        self.products = None  # γηₖ, if neither fields nor shares change them
+        if r and not (self.competing or lipschitz.shape[1]):
+            self.products = self._etas(slice(None), torch.ones_like(self.odds), self.own)
+
+    def steps(self, balance: Balance, iterations: range) -> list[Steps]:
+        """The distinct steps of these iterations: admissible, and near those of the rule."""
+        rows = slice(iterations.start, iterations.stop) if len(self.alphas) > 1 else slice(None)
+        gamma = balance.gamma[:, None] * _rows(self.odds, rows)
+        if self.lipschitz.shape[1]:
+            load = self.scheme.limits.field_load(_rows(self.alpha, rows), self.lipschitz[:, None])
+            gamma = gamma / (1 + gamma * load / ROOM)
+        tables = [gamma]
+        if self.products is not None:
+            tables.append(_rows(self.products, rows) / gamma)
+        elif self.norms.shape[1]:
+            shares = balance.shares[:, None] * _rows(self.own, rows)
+            largest = shares.detach().amax(-1, keepdim=True)
+            tables.append(self._etas(rows, gamma, shares / (largest + (largest == 0))))
+        own = by_iteration(torch.cat(tables, -1), self.like)
+        return [
+            Steps(gamma, tuple(etas), relaxation, alpha)
+            for (gamma, *etas), (relaxation,), (alpha,) in zip(
+                own, self.relaxations[rows], self.alphas[rows]
+            )
+        ]
+
+    def _etas(self, rows: slice, gamma: Tensor, shares: Tensor) -> Tensor:
+        constants = self.lipschitz[:, None], self.norms[:, None]
+        largest = largest_etas(self.scheme, _rows(self.alpha, rows), gamma, *constants, shares)
+        return _rows(self.fill, rows) * largest
+
+
+def _rows(table: Tensor, rows: slice) -> Tensor:
+    return table if table.shape[1] == 1 else table[:, rows]
+
+
 def first_balance(
-    problem: Problem, x0: Tensor, lipschitz: Tensor, norms: Tensor, state: State | None, rule: Rule
+    problem: Problem, x0: Tensor, corrections: Corrections, state: State | None, rule: Rule
 ) -> Balance:
     """From the steps of a warm start, or else from the sizes that the terms declare."""
-    size, r = _length(x0), norms.shape[1]
-    distance, slope, curvature = sum(
-        _declared(problem, x0, lipschitz, norms), size.new_zeros(3, 1, 1)
-    )
+    size, norms = _length(x0), corrections.norms
+    r, sizes = norms.shape[1], _declared(problem, x0, corrections.lipschitz, norms)
+    distance, slope, curvature = (_total(kind, size) for kind in zip(Units(), *sizes))
     distance = rule.reach * distance + rule.start * size
     distance = distance + (distance == 0)
-    force = slope + rule.curvature * curvature * distance
+    force = torch.addcmul(slope, curvature, distance, value=rule.curvature)
     gamma, shares = distance / (force + (force == 0)), size.new_ones(size.shape[0], r)
     if not isinstance(state, State):
-        return Balance(gamma, shares / max(r, 1), distance, 0 * size, (x0,))
+        return Balance(gamma, shares / max(r, 1), distance, torch.zeros_like(size), (x0,))
     if state.gamma is not None and state.eta is not None:
         given = shape_steps(Steps(state.gamma, state.eta, 0, 0), r, x0)
         gamma = _columns([given.gamma], x0)
         shares = _columns(given.eta, x0) * (norms.square() + (norms == 0))
-    return Balance(gamma, shares / shares.sum(1, keepdim=True), distance, 0 * size)
+    return Balance(gamma, shares / shares.sum(1, keepdim=True), distance, torch.zeros_like(size))
 
 
-class Seen(NamedTuple):
-    """Iteration t, counted from 1, which went from the state `before`."""
-
-    t: int
-    problem: Problem
-    scheme: Scheme
-    steps: Steps
-    before: State
-    last: Iterate
+def variables(problem: Problem, scheme: Scheme, last: Iteration) -> list[Tensor]:
+    """What a review compares: x, the composites' duals, and the nodes' duals if they have any."""
+    z, _, steps, _ = last.before
+    pairs = zip(z, scheme.rows.c) if len(z) > 1 or len(problem.resolvents) == scheme.nodes else ()
+    node_duals = [z_j.add(last.nodes[0], alpha=-c) / steps.gamma for z_j, c in pairs]
+    return [last.nodes[-1], *(dual.subgradient() for dual in last.after.duals), *node_duals]
 
 
-def reviewed(balance: Balance, seen: Seen, norms: Tensor, rule: Rule) -> Balance:
-    """The balance after a review. With no anchor yet, it only takes one."""
-    now, limits, r = _variables(seen), seen.scheme.limits, norms.shape[1]
-    if not balance.anchor:
-        return balance._replace(anchor=now)
+def reviewed(
+    balance: Balance, t: int, now: Sequence[Tensor], corrections: Corrections, rule: Rule
+) -> Balance:
+    """The balance after iteration t, counted from 1. With no earlier variables, it keeps these."""
+    if not balance.earlier:
+        return balance._replace(earlier=now)
 
-    # Each move, in the metric of steps with the rule's γ in which a composite has the whole range.
-    gamma, shares, tensions = balance.gamma, balance.shares, len(now) - 1 - r
-    span = sum(c * c for c in seen.scheme.rows.c) ** 0.5  # the length of z, for an x of length 1
-    reach = norms * filled([room**-0.5 for room in limits.rooms[:r]], norms)
-    ratios = [torch.full_like(gamma, span), gamma * reach, gamma.expand(-1, tensions)]
-    units = matched(torch.cat(ratios, 1) / balance.distance, now[0].real).split(1, 1)
-    moves = [new - old for new, old in zip(now, balance.anchor)] + now[len(balance.anchor) :]
+    # The squared length of each move, in the metric of steps with the rule's γ.
+    gamma, shares, r = balance.gamma, balance.shares, corrections.reach.shape[1]
+    span = sum(c * c for c in corrections.scheme.rows.c) ** 0.5  # of z, for an x of length 1
+    ratios = [
+        torch.full_like(gamma, span),
+        gamma * corrections.reach,
+        *[gamma] * (len(now) - 1 - r),
+    ]
+    units = matched(torch.cat(ratios, 1) / balance.distance, corrections.like).split(1, 1)
+    moves = [new - old for new, old in zip(now, balance.earlier)] + [*now[len(balance.earlier) :]]
     scaled = [real_rows(v) * unit for v, unit in zip([now[0], *moves], [units[0], *units])]
-    squares = in_float64(torch.stack([torch.linalg.vecdot(v, v) for v in scaled], 1), gamma)
-    size, squares = squares[:, :1], squares[:, 1:]
+    entries = [v * v for v in scaled]
+    squares = in_float64(torch.stack([v.sum(1) for v in entries], 1), gamma)
+    size, squares = squares.split([1, len(now)], 1)
     rest, total = rule.rest**2 * (1 + size), squares.sum(1, keepdim=True)
-    moving, squares = total / (total + rest), squares + rest
+    moving, (primal, duals) = total / (total + rest), (squares + rest).split([1, len(now) - 1], 1)
 
-    primal, forces, nodes = squares.split([1, r, tensions], 1)
     if rule.focus:  # a move that lies in few entries is a slow one, and has further to go
-        parts = scaled[1].square() / matched(primal, scaled[1])
-        kurtosis = parts.shape[1] * in_float64(torch.linalg.vecdot(parts, parts)[:, None], gamma)
+        parts = entries[1] / matched(primal, entries[1])
+        kurtosis = parts.shape[1] * in_float64((parts * parts).sum(1, keepdim=True), gamma)
         primal = primal * ((kurtosis + 0.5) / USUAL_KURTOSIS) ** rule.focus
-    if r > 1 and limits.competing:
-        lengths = forces.sqrt()
+    if corrections.competing:
+        lengths = duals[:, :r].sqrt()
         wanted = (1 - rule.even) * lengths / lengths.sum(1, keepdim=True) + rule.even / r
         shares = torch.lerp(shares.log(), wanted.log(), rule.share_gain * moving).softmax(1)
-        forces = forces / shares
-    dual = torch.cat([forces, nodes, rest], 1).sum(1, keepdim=True)
+        duals = torch.cat([duals[:, :r] / shares, duals[:, r:]], 1)
+    dual = duals.sum(1, keepdim=True) + rest
     imbalance = ((primal / dual).log() / 2).clamp(-rule.most, rule.most)
-    late = rule.late * (seen.t - EARLY) / (seen.t + EARLY)
+    late = rule.late * (t - EARLY) / (t + EARLY)
     change = torch.lerp(balance.imbalance, imbalance, 1 + rule.lead) + late
     return Balance(
         gamma * (rule.gain * moving * change).exp(), shares, balance.distance, imbalance, now
     )
 
 
-def _variables(seen: Seen) -> list[Tensor]:
-    """x, the composites' duals, and the nodes' own duals if they have any."""
-    _, problem, scheme, steps, before, last = seen
-    # These are the duals that the resolvents gave. Unlike `last.duals` they hold no extrapolation.
-    duals = [
-        new.projected()
-        if isinstance(new, Deferred)
-        else plus(u, per_sample(reciprocal(steps.relaxation), u), old - new)
-        for u, old, new in zip(last.duals, before.w, last.state.w)
-    ]
-    pulled = len(before.z) > 1 or len(problem.resolvents) == scheme.nodes
-    pairs = zip(before.z, scheme.rows.c) if pulled else ()
-    return [
-        last.nodes[-1],
-        *duals,
-        *(z.add(last.nodes[0], alpha=-c) / steps.gamma for z, c in pairs),
-    ]
-
-
-def balanced_steps(
-    scheme: Scheme, balance: Balance, fractions: Tensor, lipschitz: Tensor, norms: Tensor
-) -> StepTable:
-    """Admissible steps near those that the rule asks for, shaped (samples, rows, terms).
-
-    A row of `fractions` holds those of α, γ, λ and η, and then one for each of the first few
-    composites. The odds of γ's multiply the rule's γ, and the odds of a composite's its share.
-    """
-    r, odds = int(norms.shape[1]), (fractions / (1 - fractions))[None]
-    alpha, _, relaxation, eta = fractions[None, :, :4].split(1, -1)
-    lipschitz, norms = lipschitz[:, None], norms[:, None]
-    if scheme.limits.needs_alpha:
-        alpha = (0.5 + alpha) / 1.5
-    alpha, gamma = alpha_from(scheme, alpha), balance.gamma[:, None] * odds[..., 1:2]
-    if lipschitz.shape[-1]:
-        gamma = gamma / (1 + gamma * scheme.limits.field_load(alpha, lipschitz) / ROOM)
-    own = torch.nn.functional.pad(odds[..., 4:], (0, r + 4 - int(odds.shape[-1])), value=1.0)
-    shares = balance.shares[:, None] * own * norms.detach().sign()
-    if r:
-        largest = shares.detach().amax(-1, keepdim=True)
-        shares = shares / (largest + (largest == 0))
-        eta = eta * largest_etas(scheme, alpha, gamma, lipschitz, norms, shares)
-    return StepTable(gamma, eta if r else shares, relaxation * (1 - alpha), alpha)
-
-
-def _declared(problem: Problem, x0: Tensor, lipschitz: Tensor, norms: Tensor) -> list[Tensor]:
-    """Each term's distance, slope and curvature, as they act on x: (3, samples, 1)."""
+def _declared(problem: Problem, x0: Tensor, lipschitz: Tensor, norms: Tensor) -> list[Units]:
+    """Each term's sizes as they act on the whole of x, each with one row or one a sample."""
     sizes = []
     for k, (B, L) in enumerate(problem.composites):
         image = L(x0)
         sizes.append(_through(units_of(B, image), image, norms[:, k, None]))
     for A in problem.resolvents:
-        pair = as_composite(A)
-        image, norm = (x0, 1.0) if pair is None else (pair[1](x0), pair[1].norm(x0))
-        sizes.append(
-            _through(units_of(A if pair is None else pair[0], image), image, _columns([norm], x0))
-        )
+        if (pair := as_composite(A)) is None:
+            sizes.append(_through(units_of(A, x0), x0, None))
+        else:
+            image, norm = pair[1](x0), _columns([pair[1].norm(x0)], x0)
+            sizes.append(_through(units_of(pair[0], image), image, norm))
     for j, field in enumerate(problem.fields):
-        force = _length(field(x0))
-        curvature = lipschitz[:, j, None].expand_as(force)
+        force, curvature = _length(field(x0)), lipschitz[:, j, None]
         flat = curvature == 0
-        sizes.append(torch.stack([force * ~flat / (curvature + flat), force * flat, curvature]))
+        sizes.append(Units(force * ~flat / (curvature + flat), force * flat, curvature))
     return sizes
 
 
-def _through(units: Units, like: Tensor, norm: Tensor) -> Tensor:
-    """A term's sizes, for the input of its operator."""
-
-    def typical(value: Scalar) -> Tensor:  # its root mean square
-        if not isinstance(value, Tensor):
-            return norm.new_full((like.shape[0], 1), abs(value))
-        value = value[(None,) * (like.ndim - value.ndim)]
-        return (_length(value) / root_of_size(value)).expand(like.shape[0], 1)
+def _through(units: Units, like: Tensor, norm: Tensor | None) -> Units:
+    """A term's sizes for the input of its operator, if it has one. `like` is the output."""
 
     def root_of_size(x: Tensor) -> Tensor:
-        return (norm.new_ones(()) * math.prod(x.shape[1:])).sqrt()
+        return (in_float64(1, like) * math.prod(x.shape[1:])).sqrt()
 
-    (distance, slope, curvature), whole, zero = map(typical, units), root_of_size(like), norm == 0
-    distance = whole * distance * ~zero / (norm + zero)
-    return torch.stack([distance, whole * slope * norm, curvature * norm.square()])
+    def typical(value: Scalar) -> Scalar:  # its root mean square
+        if not isinstance(value, Tensor):
+            return abs(value)
+        if not value.ndim:
+            return in_float64(value.abs(), like)
+        value = value[(None,) * (like.ndim - value.ndim)]
+        return _length(value) / root_of_size(value)
+
+    whole, zero = root_of_size(like), norm == 0
+    factors: list[Scalar] = [whole, whole, 1.0]
+    if norm is not None:
+        factors = [whole * ~zero / (norm + zero), whole * norm, norm.square()]
+    return Units(*(0.0 if _is_none(v) else f * typical(v) for f, v in zip(factors, units)))
+
+
+def _is_none(size: Scalar) -> bool:
+    return not isinstance(size, Tensor) and size == 0
+
+
+def _total(sizes: Sequence[Scalar], like: Tensor) -> Tensor:
+    total = torch.zeros_like(like)
+    for size in sizes:
+        total = total if _is_none(size) else total + size
+    return total
 
 
 def _length(x: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.utils import checkpoint as torch_checkpoint
 
 from .._support.checks import require, tracing
+from .._support.once import one_call
 from .._support.tensors import real_dtype
 
 Result = TypeVar("Result")
@@ -47,10 +48,11 @@ class Checkpointer:
 
         def run(*arguments: object) -> Result:
             if not expected:
-                result = function(*arguments)
+                with one_call():
+                    result = function(*arguments)
                 expected.extend(value.detach() for value in evidence(result))
                 return result
-            with _restored(self.modules, saved):
+            with _restored(self.modules, saved), one_call():
                 result = function(*arguments)
             for old, new in zip(expected, evidence(result)):
                 _require_same(old, new.detach())

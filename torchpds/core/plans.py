@@ -1,23 +1,23 @@
 """How a layer chooses the problem and the steps of each iteration."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 from torch import Tensor
 
-from .._support.tensors import per_sample
 from ..prox import Prox
 from ..schemes import Scheme
 from . import balancing
-from .balancing import Balance, Seen
-from .driver import check_problem, check_start, check_successor, check_type, initial_state
-from .fusion import Deferred
-from .iteration import State, reciprocal
+from .balancing import Balance, Corrections
+from .duals import dual_for
+from .iteration import Position
 from .placement import Placement, choose_placement, rearranged, scheme_for_rearranged
-from .problem import Problem, SettledProblem
-from .schedule import StepSchedule, checked_constants
+from .problem import Problem
+from .schedule import StepSchedule, checked_constants, fractions_near
+from .states import State, resumed
 from .steps import Steps
 from .unrolling import Detail, Progress, Stage, Unroller
+from .validation import check_problem, check_start, check_successor, check_type
 
 Problems = Problem | Sequence[Problem] | Callable[[int, Tensor], Problem]
 
@@ -30,63 +30,56 @@ class Source(NamedTuple):
     x0: Tensor
     state: State | None = None
 
-    def problem(self, t: int, progress: Progress | None = None) -> Problem:
+    def problem(self, t: int, x: Tensor) -> Problem:
+        """Iteration t's, after the output x."""
         problem = self.problems
         if callable(problem):
-            problem = problem(t, self.x0 if progress is None else progress.last.nodes[-1])
+            problem = problem(t, x)
         elif isinstance(problem, list | tuple):
             problem = problem[t]
         return check_type(problem)
 
+    def next_problem(self, t: int, progress: Progress) -> Problem:
+        return self.problem(t, progress.last.nodes[-1] if callable(self.problems) else self.x0)
+
     def reads(self) -> Detail:
         return "output" if callable(self.problems) else "state"
 
-
-class Listed(NamedTuple):
-    """One problem or a list of them, with steps that are known beforehand. The last ones stay."""
-
-    source: Source
-    scheme: Scheme
-    schedule: Sequence[Steps]
-
-    def begin(self, fuse: bool) -> tuple[Stage, State]:
-        return _begun(
-            self.source, Stage(self.scheme, self.source.problem(0), self.schedule[0]), fuse
-        )
-
-    def follow(self, t: int, progress: Progress) -> Stage | None:
-        if t >= len(self.schedule):
-            return None
-        return Stage(self.scheme, self.source.problem(t), self.schedule[t])
-
-    def reads(self, t: int) -> Detail:
-        return "state"
+    def position(self, stage: Stage, fuse: bool) -> Position:
+        """From the state, or else at x0 with zero duals."""
+        (scheme, problem, steps, _), x0 = stage, self.x0
+        if self.state is not None:
+            return resumed(stage, x0, self.state, fuse)
+        z = tuple(x0 if abs(c - 1) < 1e-15 else c * x0 for c in scheme.rows.c)
+        pairs = zip(problem.composites, steps.eta)
+        duals = tuple(dual_for(pair, eta, steps.relaxation, x0, fuse) for pair, eta in pairs)
+        return Position(z, duals, steps)
 
 
-class Changing(NamedTuple):
-    """A function gives each iteration's problem, whose own constants give the steps."""
+class Scheduled(NamedTuple):
+    """Steps that no iterate decides: a list, whose last ones stay, or those of their owner."""
 
     source: Source
     scheme: Scheme
-    owner: StepSchedule
+    steps: Sequence[Steps] | StepSchedule
 
-    def begin(self, fuse: bool) -> tuple[Stage, State]:
-        return _begun(self.source, self._stage(0, None), fuse)
+    def begin(self, fuse: bool) -> tuple[Stage, Position]:
+        stage = self._stage(0, self.source.problem(0, self.source.x0))
+        return stage, self.source.position(stage, fuse)
 
     def follow(self, t: int, progress: Progress) -> Stage | None:
-        return self._stage(t, progress) if t < self.source.length else None
+        length = self.source.length if isinstance(self.steps, StepSchedule) else len(self.steps)
+        return self._stage(t, self.source.next_problem(t, progress)) if t < length else None
 
     def reads(self, t: int) -> Detail:
         return self.source.reads()
 
-    def _stage(self, t: int, progress: Progress | None) -> Stage:
-        problem = self.source.problem(t, progress)
-        if progress and problem is progress.stage.problem and isinstance(problem, SettledProblem):
-            constants = cast(tuple[Tensor, Tensor], progress.stage.memory)
-        else:
-            constants = checked_constants(problem, self.scheme, self.source.x0)
-        (steps,) = self.owner.schedule_from(constants, self.source.x0, self.scheme, t)
-        return Stage(self.scheme, problem, steps, constants)
+    def _stage(self, t: int, problem: Problem) -> Stage:
+        if not isinstance(self.steps, StepSchedule):
+            return Stage(self.scheme, problem, self.steps[t])
+        constants = checked_constants(problem, self.scheme, self.source.x0)
+        (steps,) = self.steps.schedule_from(constants, self.source.x0, self.scheme, t)
+        return Stage(self.scheme, problem, steps)
 
 
 class Memory(NamedTuple):
@@ -94,8 +87,7 @@ class Memory(NamedTuple):
 
     placement: Placement | None
     composites: int  # how many the user gave
-    lipschitz: Tensor
-    norms: Tensor
+    corrections: Corrections
     balance: Balance
     upcoming: Sequence[Steps] = ()  # of the next iterations, up to a review
 
@@ -106,93 +98,86 @@ class Balanced:
     With no scheme, it also places the terms.
     """
 
-    def __init__(self, source: Source, scheme: Scheme | None, owner: StepSchedule) -> None:
+    def __init__(
+        self, source: Source, scheme: Scheme | None, owner: StepSchedule, first: Problem
+    ) -> None:
         self.source, self.scheme, self.owner = source, scheme, owner
-        self.varies = not isinstance(source.problems, Problem)
+        self.varies, x0 = not isinstance(source.problems, Problem), source.x0
         self.reviews = balancing.reviews(owner.depth)
-        check_start(source.x0)
+        check_start(x0)
         # Now, since an implicit layer iterates with gradients turned off.
-        self.first = None if self.varies else self._first_stage()
+        placement = choose_placement(first, x0) if scheme is None else None
+        scheme, problem = self._arranged(first, placement)
+        corrections = self._corrections(scheme, problem, 0)
+        balance = balancing.first_balance(problem, x0, corrections, source.state, balancing.RULE)
+        memory = Memory(placement, len(first.composites), corrections, balance)
+        self.first = self._stage(0, scheme, problem, memory)
 
-    def begin(self, fuse: bool) -> tuple[Stage, State]:
-        stage = self._first_stage() if self.first is None else self.first
-        stage, state = _begun(self.source, stage, fuse)
-        if self.source.state is not None:
-            return stage, state
-        # From zero duals, a penalty would first show in the second output. So they take a step.
-        w: list[Any] = []
-        for (B, _), eta, w_k in zip(stage.problem.composites, stage.steps.eta, state.w):
-            if isinstance(w_k, Deferred):
-                w.append(w_k.updated(None, w_k.anchor, w_k.anchor, 1.0))
-            else:
-                eta = per_sample(eta, w_k)
-                w.append(eta * B(w_k * reciprocal(eta), reciprocal(eta)))
-        return stage, state._replace(w=tuple(w))
+    def begin(self, fuse: bool) -> tuple[Stage, Position]:
+        position = self.source.position(self.first, fuse)
+        if self.source.state is None:
+            position = with_first_step(position, self.source.x0)
+        return self.first, position
 
     def follow(self, t: int, progress: Progress) -> Stage | None:
-        stage, memory = progress.stage, progress.stage.memory
-        assert isinstance(memory, Memory)
+        scheme, problem, _, _ = stage = progress.stage
+        memory = cast(Memory, stage.memory)
         if memory.upcoming:
             later = memory._replace(upcoming=memory.upcoming[1:])
-            return stage._replace(steps=memory.upcoming[0], memory=later)
+            return Stage(scheme, problem, memory.upcoming[0], later)
         changes = self.varies and t < self.source.length
         if t in self.reviews:
-            seen = Seen(t, stage.problem, stage.scheme, stage.steps, progress.before, progress.last)
-            balance = balancing.reviewed(memory.balance, seen, memory.norms, balancing.RULE)
-            memory = memory._replace(balance=balance)
+            variables = balancing.variables(problem, scheme, progress.last)
+            arguments = t, variables, memory.corrections, balancing.RULE
+            memory = memory._replace(balance=balancing.reviewed(memory.balance, *arguments))
         elif not changes:
             return None
-        scheme, problem = stage.scheme, stage.problem
         if changes:
-            scheme, problem = self._arranged(self.source.problem(t, progress), memory.placement)
+            given = self.source.next_problem(t, progress)
+            scheme, problem = self._arranged(given, memory.placement)
             check_successor(problem, stage.problem)
-            lipschitz, norms = problem.constants(self.source.x0)
-            memory = memory._replace(lipschitz=lipschitz, norms=norms)
+        if self.varies:
+            memory = memory._replace(corrections=self._corrections(scheme, problem, t))
         return self._stage(t, scheme, problem, memory)
 
     def reads(self, t: int) -> Detail:
         return "all" if t in self.reviews else self.source.reads()
-
-    def _first_stage(self) -> Stage:
-        given, (_, _, x0, state) = self.source.problem(0), self.source
-        placement = choose_placement(given, x0) if self.scheme is None else None
-        scheme, problem = self._arranged(given, placement)
-        lipschitz, norms = problem.constants(x0)
-        balance = balancing.first_balance(problem, x0, lipschitz, norms, state, balancing.RULE)
-        memory = Memory(placement, len(given.composites), lipschitz, norms, balance)
-        return self._stage(0, scheme, problem, memory)
 
     def _arranged(self, problem: Problem, placement: Placement | None) -> tuple[Scheme, Problem]:
         if self.scheme is not None:
             check_problem(problem, self.scheme)
             return self.scheme, problem
         assert placement is not None
-        problem = rearranged(problem, placement, self.source.x0)
+        problem, x0 = rearranged(problem, placement, self.source.x0), self.source.x0
         if not self.varies:
-            resolvents = [
-                A.for_one_run(self.source.x0) if isinstance(A, Prox) else A
-                for A in problem.resolvents
-            ]
-            problem = SettledProblem(resolvents, problem.composites, problem.fields)
+            problem.resolvents = tuple(
+                A.for_one_run(x0) if isinstance(A, Prox) else A for A in problem.resolvents
+            )
         return scheme_for_rearranged(problem), problem
+
+    def _corrections(self, scheme: Scheme, problem: Problem, t: int) -> Corrections:
+        """For iteration t alone if the problems vary, and otherwise for all."""
+        x0, rows = self.source.x0, range(t, t + 1) if self.varies else range(self.owner.depth)
+        return Corrections(scheme, fractions_near(self.owner, x0, rows), *problem.constants(x0), x0)
 
     def _stage(self, t: int, scheme: Scheme, problem: Problem, memory: Memory) -> Stage:
         """With the steps up to the next review, which cost no more to compute than one set."""
-        stop = (
-            t + 1 if self.varies else min([u for u in self.reviews if u > t] + [self.owner.depth])
-        )
-        steps, *upcoming = self.owner.balanced(
-            scheme, memory.balance, memory.lipschitz, memory.norms, self.source.x0, range(t, stop)
-        )
+        stop = min([u for u in self.reviews if u > t] + [self.owner.depth])
+        steps, *upcoming = memory.corrections.steps(memory.balance, range(t, stop))
         return Stage(scheme, problem, steps, memory._replace(upcoming=upcoming))
 
 
-def _begun(source: Source, stage: Stage, fuse: bool) -> tuple[Stage, State]:
-    scheme, problem, steps, _ = stage
-    return stage, initial_state(problem, scheme, steps, source.x0, source.state, fuse)
+def with_first_step(position: Position, x0: Tensor) -> Position:
+    """From zero duals, a penalty would first show in the second output. So they take a step."""
+    _, etas, relaxation, _ = position.steps
+    duals = (
+        dual.with_steps(eta, 1.0).stepped(x0).with_steps(eta, relaxation)
+        for dual, eta in zip(position.duals, etas)
+    )
+    return position._replace(duals=tuple(duals))
 
 
 def run_schedule(problem: Problem, scheme: Scheme, schedule: Sequence[Steps], x0: Tensor) -> Tensor:
     """The output after one iteration for each entry of the schedule."""
-    progress, _ = Unroller(Listed(Source(problem, 1, x0), scheme, schedule)).run(len(schedule))
+    progress, _ = Unroller(Scheduled(Source(problem, 1, x0), scheme, schedule)).run(len(schedule))
     return progress.last.nodes[-1]

@@ -67,10 +67,6 @@ class Problem:
         )
 
 
-class SettledProblem(Problem):
-    """A problem whose terms will not be changed, so what is derived from them can be kept."""
-
-
 def terms_of(problem: Problem) -> list[object]:
     pairs = (part for pair in problem.composites for part in pair)
     return [*problem.resolvents, *pairs, *problem.fields]

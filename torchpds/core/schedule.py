@@ -17,10 +17,10 @@ from ..kernels.autograd import eager_differentiable
 from ..schemes import Scheme
 from ..schemes.admissible import Edgewise
 from ..schemes.scheme import FINGERPRINTS
-from .balancing import Balance, balanced_steps
-from .driver import check_problem, check_scheme, check_start
+from .balancing import Balance, Corrections
 from .problem import Problem
 from .steps import MARGIN, Steps, check, from_fractions, is_sequence, shape_steps, unpack
+from .validation import check_problem, check_scheme, check_start
 
 
 class _Default(float):
@@ -172,9 +172,10 @@ class StepSchedule(Holder):
         iterations: range,
     ) -> list[Steps]:
         """The distinct steps of these iterations, which correct what the rule asks for."""
-        first = min(iterations.start, self.raw.shape[0] - 1)
-        fractions = _to_fractions(self.raw[first : iterations.stop]).to(float64_device(x0))
-        return unpack(balanced_steps(scheme, balance, fractions, lipschitz, norms), x0)
+        fractions = fractions_near(self, x0, iterations)
+        return Corrections(scheme, fractions, lipschitz, norms, x0).steps(
+            balance, range(len(iterations))
+        )
 
     def kernel_steps(
         self, like: Tensor, iterations: int, lipschitz: Tensor, norms: Tensor
@@ -249,6 +250,12 @@ def checked_constants(problem: Problem, scheme: Scheme, x0: Tensor) -> tuple[Ten
     check_problem(problem, scheme)
     check_start(x0)
     return problem.constants(x0)
+
+
+def fractions_near(owner: StepSchedule, x0: Tensor, iterations: range) -> Tensor:
+    """The distinct rows of fractions of these iterations, in float64."""
+    first = min(iterations.start, owner.raw.shape[0] - 1)
+    return _to_fractions(owner.raw[first : iterations.stop]).to(float64_device(x0))
 
 
 def fingerprint_of(owner: StepSchedule) -> Tensor:

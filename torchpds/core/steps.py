@@ -110,21 +110,18 @@ def paper_steps(
 
 def unpack(table: StepTable, like: Tensor) -> list[Steps]:
     """Steps shaped (samples, iterations, terms) as a list, ready to multiply `like`."""
-
-    def columns(values: Tensor) -> tuple[Tensor, ...]:
-        values = matched(values, like)
-        if values.shape[0] == 1:
-            return values[0].unbind()
-        return values.T.reshape(*values.T.shape, *[1] * (like.ndim - 1)).unbind()
-
-    gamma, relaxation, alpha = (
-        columns(v.squeeze(-1)) for v in (table.gamma, table.relaxation, table.alpha)
-    )
-    eta = [columns(values) for values in table.eta.unbind(-1)]
+    columns = zip(*(by_iteration(values, like) for values in table))
     return [
-        Steps(gamma[t], tuple(values[t] for values in eta), relaxation[t], alpha[t])
-        for t in range(len(gamma))
+        Steps(gamma, eta, relaxation, alpha) for (gamma,), eta, (relaxation,), (alpha,) in columns
     ]
+
+
+def by_iteration(values: Tensor, like: Tensor) -> list[tuple[Tensor, ...]]:
+    """Each iteration's values in a table (samples, iterations, terms), ready to multiply `like`."""
+    iterations, terms = int(values.shape[1]), int(values.shape[2])
+    shape = () if values.shape[0] == 1 else (values.shape[0], *[1] * (like.ndim - 1))
+    flat = matched(values, like).reshape(*shape, iterations * terms).unbind(-1)
+    return [flat[t * terms : (t + 1) * terms] for t in range(iterations)]
 
 
 def shape_steps(steps: Steps, composites: int, like: Tensor) -> Steps:

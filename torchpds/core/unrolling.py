@@ -2,7 +2,7 @@
 
 import math
 from contextlib import nullcontext
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -10,11 +10,11 @@ from torch import Tensor
 from .._support.torch_internals import in_func_transform
 from ..schemes import Scheme
 from .checkpoints import Checkpointer
-from .driver import check_successor
-from .fusion import Deferred, deferred, terms_for
-from .iteration import Iterate, State, iterate, relocate
+from .duals import dual_for
+from .iteration import Iteration, PaperDual, Position, followed, iterate, position_of, relocate
 from .problem import Problem
 from .steps import Steps
+from .validation import check_successor
 
 Detail = Literal["state", "output", "all"]
 
@@ -29,11 +29,10 @@ class Stage(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The latest iteration: its stage, the state that it started from, and what it computed."""
+    """The latest iteration, and its stage."""
 
     stage: Stage
-    before: State
-    last: Iterate
+    last: Iteration
 
 
 class Record(NamedTuple):
@@ -44,8 +43,8 @@ class Record(NamedTuple):
 class Plan(Protocol):
     """Chooses the stage of each iteration. It keeps no state, so that checkpoints can ask again."""
 
-    def begin(self, fuse: bool) -> tuple[Stage, State]:
-        """The first stage, and the state that it starts from."""
+    def begin(self, fuse: bool) -> tuple[Stage, Position]:
+        """The first stage, and where it starts."""
 
     def follow(self, t: int, progress: Progress) -> Stage | None:
         """Iteration t's stage, or None to keep the last one."""
@@ -54,62 +53,65 @@ class Plan(Protocol):
         """What `follow` needs of iteration t − 1."""
 
 
-def advance(
-    stage: Stage, state: State, moves: bool, previous: Problem | None, fuse: bool = False
-) -> tuple[State, Iterate]:
-    """One iteration, after a relocation if the stage `moves` the steps or the problem."""
-    first = None
-    if moves:
-        state, first = relocate(stage.problem, stage.scheme, stage.steps, state, previous)
-    w: list[Any] = list(state.w)
-    for k, (B, L) in enumerate(stage.problem.composites):
-        if isinstance(w_k := w[k], Deferred):
-            w[k] = w_k if fuse else w_k.value()
-        elif fuse and (terms := terms_for(B, L, state.z[0])) is not None:
-            w[k] = deferred(w_k, terms, stage.steps.eta[k], state.z[0])
-    state = State(state.z, tuple(w), state.gamma, state.eta)
-    return state, iterate(stage.problem, stage.scheme, stage.steps, state, first)
+def moved(position: Position, previous: Problem | None, stage: Stage, fuse: bool) -> Position:
+    """The same point and duals under the stage's steps, and its terms if they follow others."""
+    scheme, problem, steps, _ = stage
+    if previous is None:
+        return relocate(problem, scheme, position, steps)
+    check_successor(problem, previous)
+    z, duals, _, x = relocate(previous, scheme, position, steps)
+    assert x is not None
+    duals = tuple(
+        dual_for(pair, eta, steps.relaxation, x, fuse, dual)
+        for pair, eta, dual in zip(problem.composites, steps.eta, duals)
+    )
+    old, new = (
+        p.resolvents[0] if len(p.resolvents) == scheme.nodes else None for p in (previous, problem)
+    )
+    return Position(z, duals, steps, x if old is new else None)
 
 
-def advance_state_only(
-    stage: Stage, state: State, moves: bool, previous: Problem | None, output: bool
-) -> Iterate:
-    """`advance`, with only the next state, and the last node if the `output` is needed."""
+def _compilable(
+    stage: Stage, position: Position, moves: bool, previous: Problem | None, output: bool
+) -> tuple[tuple[Tensor, ...], Position]:
+    """An iteration that returns only z and w, and the last node if the `output` is needed."""
     budget = getattr(torch.autograd.graph, "region_activation_memory_budget", None)
     with budget(0.0) if budget and torch.compiler.is_compiling() else nullcontext():
-        _, last = advance(stage, state, moves, previous)
-    return Iterate(last.nodes[-1:] if output else (), (), last.state, ())
+        position = moved(position, previous, stage, False) if moves else position
+        _, nodes, (z, duals, steps, _) = iterate(stage.problem, stage.scheme, position)
+        after = position_of(stage.problem, steps, z, [dual.w() for dual in duals])
+    return nodes[-1:] if output else (), after
 
 
 class CompiledIteration:
-    """`advance_state_only`, compiled.
+    """Memory traffic sets its speed, so it returns little, and recomputes instead of saving."""
 
-    Memory traffic sets its speed, so it returns little, and recomputes instead of saving.
-    """
-
-    def __init__(self, options: dict[str, Any]) -> None:
-        self.options, self.advance = options, torch.compile(advance_state_only, **options)
+    def __init__(self, options: dict[str, object]) -> None:
+        self.options = options
+        self.advance = torch.compile(_compilable, **options)  # type: ignore[call-overload]
 
     def __reduce__(self) -> tuple[type, tuple[object]]:
         return CompiledIteration, (self.options,)
 
 
 class Unroller(NamedTuple):
-    """Runs a plan. With `keep`, it records each iteration's steps and output.
+    """Runs a plan.
 
-    An iteration may be `compiled`, unless it is the first, the last, or is read whole. To `fuse`
-    is to give the kernel every composite that it can take. The last iteration's state and duals are
-    then known only if it is to be `whole`.
+    Attributes:
+        keep: whether to record each iteration's steps and output.
+        compiled: runs every iteration but the first, the last, and those that are read whole.
+        fuse: whether the kernel gets the composites that it can take.
+        live: whether the plan calls a user's function, which may change a term in place.
     """
 
     plan: Plan
     keep: bool = False
     compiled: CompiledIteration | None = None
     fuse: bool = False
-    whole: bool = True
+    live: bool = False
 
     def run(self, iterations: int, checkpointed: bool = False) -> tuple[Progress, list[Record]]:
-        """With checkpoints it keeps about √K states, and recomputes the rest going backward."""
+        """With checkpoints it keeps about √K positions, and recomputes the rest going backward."""
         if not checkpointed or in_func_transform():  # which forbids checkpoints
             return self._run_span(None, range(iterations), iterations)
         span, kept = math.ceil(math.sqrt(iterations)), []
@@ -117,7 +119,7 @@ class Unroller(NamedTuple):
         checkpoint = Checkpointer(self.plan)
         for first in range(0, iterations, span):
             own = range(first, min(first + span, iterations))
-            progress, more = checkpoint(self._run_span, _state_of, progress, own, iterations)
+            progress, more = checkpoint(self._run_span, _evidence, progress, own, iterations)
             kept += more
         assert progress is not None
         return progress, kept
@@ -127,39 +129,34 @@ class Unroller(NamedTuple):
     ) -> tuple[Progress, list[Record]]:
         kept = []
         for t in span:
-            fuse = self.fuse and not (self.whole and t == iterations - 1)
-            progress = (
-                self._begin(fuse)
-                if progress is None
-                else self._follow(t, progress, iterations, fuse)
-            )
+            progress = self._advance(t, progress, t == iterations - 1)
             if self.keep:
                 kept.append(Record(progress.stage.steps, progress.last.nodes[-1]))
         assert progress is not None
         return progress, kept
 
-    def _begin(self, fuse: bool) -> Progress:
-        stage, state = self.plan.begin(fuse)
-        return Progress(stage, *advance(stage, state, False, None, fuse))
+    def _advance(self, t: int, progress: Progress | None, final: bool) -> Progress:
+        if progress is None:
+            stage, position = self.plan.begin(self.fuse)
+        else:
+            stage, position = progress.stage, progress.last.after
+            if self.live:
+                position = position._replace(duals=tuple(d.protected() for d in position.duals))
+            new, previous = self.plan.follow(t, progress), None
+            if new is not None:
+                previous = stage.problem if self.live or new.problem is not stage.problem else None
+                stage = new
+            if self.compiled is not None and not final and self.plan.reads(t + 1) != "all":
+                output = self.keep or self.plan.reads(t + 1) == "output"
+                arguments = position, new is not None, previous, output
+                nodes, after = self.compiled.advance(stage._replace(memory=None), *arguments)
+                return Progress(stage, Iteration(position, nodes, after))
+            position = position if new is None else moved(position, previous, stage, self.fuse)
+        before, nodes, after = iterate(stage.problem, stage.scheme, position)
+        after = after if final else followed(stage.problem, stage.scheme, after)
+        return Progress(stage, Iteration(before, nodes, after))
 
-    def _follow(self, t: int, progress: Progress, iterations: int, fuse: bool) -> Progress:
-        state = progress.last.state
-        if self.fuse and self.plan.reads(t) != "state":
-            w: Any = tuple(w_k.protected() if isinstance(w_k, Deferred) else w_k for w_k in state.w)
-            state = state._replace(w=w)
-        new, old = self.plan.follow(t, progress), progress.stage
-        stage, previous = old if new is None else new, None
-        if stage.problem is not old.problem:
-            check_successor(stage.problem, old.problem)
-            previous = old.problem
-        arguments = (state, new is not None, previous)
-        if self.compiled is None or t == iterations - 1 or self.plan.reads(t + 1) == "all":
-            return Progress(stage, *advance(stage, *arguments, fuse))
-        output = self.keep or self.plan.reads(t + 1) == "output"
-        last = self.compiled.advance(stage._replace(memory=None), *arguments, output)
-        return Progress(stage, state, last)
 
-
-def _state_of(result: tuple[Progress, list[Record]]) -> list[Tensor]:
-    state = result[0].last.state
-    return [*state.z, *(w for w in state.w if isinstance(w, Tensor))]
+def _evidence(result: tuple[Progress, list[Record]]) -> list[Tensor]:
+    z, duals, *_ = result[0].last.after
+    return [*z, *(dual.s for dual in duals if isinstance(dual, PaperDual))]

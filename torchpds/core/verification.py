@@ -14,8 +14,8 @@ from ..fields.base import FieldLike
 from ..linear.base import LinearLike, adjoint_at
 from ..prox.base import ResolventLike
 from ..prox.data_term import DataTerm
-from .driver import check_start
 from .problem import Problem
+from .validation import check_start
 
 Map = Callable[[Tensor], Tensor]
 STEPS = (0.1, 1.0, 10.0)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import storage
-from ..core.iteration import State
+from ..core.states import State
 from .joint import Joint
 
 

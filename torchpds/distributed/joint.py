@@ -9,10 +9,11 @@ from torch import Tensor, nn
 
 from .._support.checks import Scalar, floating, refuse_tracing
 from .._support.tensors import per_sample, rows, tensor
-from ..core.driver import check_problem, check_start
-from ..core.iteration import Iterate, State, iterate, relocate, start
+from ..core.iteration import position_of, relocate
 from ..core.problem import Problem, terms_of
+from ..core.states import Iterate, State, iterate_from, state_at, state_of
 from ..core.steps import Steps, shape_steps
+from ..core.validation import check_problem, check_start
 from ..solving.convergence import residual_ahead
 from ..solving.metric import column
 from .network import Network
@@ -132,7 +133,7 @@ class Joint(Problem):
         """The first state: from x0, or relocated from a user's."""
         self.agree({"use of a state": state is not None})
         x0 = Spread([Term(Held(set(range(self.wire.size)), self.x0))])
-        fresh = self._settled(start(self, self.network.scheme, steps, x0))  # type: ignore[arg-type]
+        fresh = self._settled(state_at(self, self.network.scheme, steps, x0))  # type: ignore[arg-type]
         if state is None:
             return fresh
         if not isinstance(state, State) or _shapes(state) != _shapes(fresh):
@@ -144,12 +145,12 @@ class Joint(Problem):
         gamma = steps.gamma if state.gamma is None else state.gamma
         eta = steps.eta if state.eta is None else state.eta
         old = shape_steps(Steps(gamma, eta, 0, 0), len(w), self.x0)
-        spread = self._spread(State(z, w, old.gamma, old.eta))
-        return self._settled(relocate(self, self.network.scheme, steps, spread)[0])
+        position = position_of(self, old, *self._spread(State(z, w))[:2])
+        return self._settled(state_of(relocate(self, self.network.scheme, position, steps)))
 
     def advance(self, steps: Steps, state: State) -> tuple[State, Iterate]:
         """One iteration: the next state, and the iterate for `finish`."""
-        last = iterate(self, self.network.scheme, steps, self._spread(state))
+        last = iterate_from(self, self.network.scheme, steps, self._spread(state))
         return self._settled(last.state), last
 
     def finish(self, last: Iterate, state: State) -> Iterate:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import full_precision, matched, widened
-from ..core.iteration import Iterate, State
 from ..core.plans import Problems
+from ..core.states import Iterate, State
 from ..core.steps import Steps
 from ..layer import TOLERANCE, UnrolledPDS, iterations_to_run
 from ..solving.solution import Solution, make_solution

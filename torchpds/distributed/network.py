@@ -11,7 +11,7 @@ import torch.distributed as dist
 
 from .._support.checks import count, nonnegative
 from .._support.migration import Upgradable
-from ..core.driver import check_scheme
+from ..core.validation import check_scheme
 from ..schemes import Scheme
 from ..schemes.assumptions import Array
 

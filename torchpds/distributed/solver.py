@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._support.checks import count, nonnegative
 from .._support.tensors import full_precision, per_sample
-from ..core.iteration import Iterate, State
 from ..core.problem import Problem
+from ..core.states import Iterate, State
 from ..core.steps import Steps
 from ..solving.solution import Solution, make_solution
 from ..solving.solver import warn_if_unsolved

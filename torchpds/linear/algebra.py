@@ -1,6 +1,7 @@
 """Operators that are built from others: products, sums, adjoints and stacks."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -14,8 +15,10 @@ from .._support.tensors import (
     real_dtype,
     root,
     squared,
+    tensor,
 )
 from .base import (
+    Algebra,
     Linear,
     LinearLike,
     Operator,
@@ -71,31 +74,60 @@ class Compose(Linear):
     def least_squares(
         self, v: Tensor, target: Scalar, weight: Scalar, step: Scalar
     ) -> Tensor | None:
-        outer, inner = as_linear(self.outer), as_linear(self.inner)
         if (x := super().least_squares(v, target, weight, step)) is not None:
             return x
-        if (gains := _blur_before_subsampling(outer, inner, v)) is not None:
-            return enlarged(gains, outer.subsampling, v, target, weight, step)
-        if inner.orthonormal_rows:  # the part of v that it does not read stays as it is
+        factors = factors_of(self)
+        if (gains := _blur_before_subsampling(factors, v)) is not None:
+            return enlarged(gains, factors[0].subsampling, v, target, weight, step)
+        if (inner := factors[-1]).orthonormal_rows:  # the part of v that it does not read stays
             read = inner(v)
-            moved = outer.least_squares(read, target, weight, per_sample(step, read))
+            moved = _product(factors[:-1]).least_squares(
+                read, target, weight, per_sample(step, read)
+            )
             return None if moved is None else v + adjoint_at(inner, moved - read, v)
-        return _masked(outer, inner, v, target, weight, step) if outer.entrywise else None
+        if factors[0].entrywise:
+            return _masked(factors[0], _product(factors[1:]), v, target, weight, step)
+        return None
 
 
 class Product(Compose):
-    """`outer @ inner`, whose bound is exact wherever its structure shows the norm."""
+    """`outer @ inner`. Its bound is exact over each run of factors whose structure shows a norm."""
 
     def as_matrix(self) -> Tensor | None:
         outer, inner = as_linear(self.outer).as_matrix(), as_linear(self.inner).as_matrix()
         return None if outer is None or inner is None else torch.matmul(*_alike(outer, inner))
 
     def bound(self, x: Tensor) -> Scalar:
-        outer, inner = as_linear(self.outer), as_linear(self.inner)
-        if (gains := _blur_before_subsampling(outer, inner, x)) is not None:
-            return _peak(root(aliased(squared(gains), outer.subsampling)), x)
-        exact = _exact_norm(self, x)
-        return super().bound(x) if exact is None else exact
+        factors, total = factors_of(self, (Product,)), tensor(1.0, x)
+        while factors:
+            count, norm = _innermost_run(factors, x)
+            factors, run, total = factors[:-count], factors[-count:], total * norm
+            x = _product(run)(x) if factors else x
+        return total
+
+
+def factors_of(product: Compose, kinds: Sequence[type] = (Compose, Product)) -> list[Linear]:
+    """Outermost first, whatever the brackets. Only parts of exactly these classes are opened."""
+    factors = []
+    for part in (product.outer, product.inner):
+        opens = isinstance(part, Compose) and type(part) in kinds
+        factors += factors_of(cast(Compose, part), kinds) if opens else [as_linear(part)]
+    return factors
+
+
+def _product(factors: Sequence[Linear]) -> Linear:
+    return factors[0] if len(factors) == 1 else Product(factors[0], _product(factors[1:]))
+
+
+def _innermost_run(factors: Sequence[Linear], x: Tensor) -> tuple[int, Scalar]:
+    """The most factors, from the last, that have an exact norm together, and that norm."""
+    for count in range(len(factors), 1, -1):
+        run = factors[-count:]
+        if (gains := _blur_before_subsampling(run, x)) is not None:
+            return count, _peak(root(aliased(squared(gains), run[0].subsampling)), x)
+        if (exact := _exact_norm(_product(run), x)) is not None:
+            return count, exact
+    return 1, factors[-1].norm(x)
 
 
 class Sum(Linear):
@@ -184,6 +216,9 @@ class Adjoint(Linear):
         return None if response is None else response._replace(gains=response.gains.conj())
 
 
+Algebra.product, Algebra.sum, Algebra.adjoint = Product, Sum, Adjoint
+
+
 class Stack(Linear):
     """The operators' outputs, which have one shape, on a new axis `dim`, as in `torch.stack`.
 
@@ -267,10 +302,10 @@ def _combined(first: LinearLike, second: LinearLike, x: Tensor, add: bool) -> Re
     return Response(gains, max(a.axes, b.axes), a.real and b.real)
 
 
-def _blur_before_subsampling(outer: Linear, inner: Linear, x: Tensor) -> Tensor | None:
-    """The blur's gains, if that is what these are, and the factor divides the image."""
-    factor = outer.subsampling
-    response = inner.frequency_response(x) if factor else None
+def _blur_before_subsampling(factors: Sequence[Linear], x: Tensor) -> Tensor | None:
+    """The blur's gains, if that is what these are, and the subsampling divides the image."""
+    factor = factors[0].subsampling
+    response = _product(factors[1:]).frequency_response(x) if factor else None
     if response is None or response.axes != 2 or not (response.real or x.is_complex()):
         return None
     return None if x.shape[-2] % factor or x.shape[-1] % factor else response.gains

@@ -1,19 +1,21 @@
 """The contract of a linear operator, and the simplest operators."""
 
-from types import ModuleType
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .._support.checks import Scalar, operand
 from .._support.holder import register_value
+from .._support.once import once
 from .._support.tensors import (
     broadcastable,
     full_precision,
     keeping_dtype,
     matched,
     per_sample,
+    plus,
     rows,
     squared,
     tensor,
@@ -147,16 +149,16 @@ class Linear(Term):
     @property
     def H(self) -> "Linear":
         """The adjoint, as an operator."""
-        return _algebra().Adjoint(self)
+        return Algebra.adjoint(self)
 
     def __matmul__(self, inner: "Operator") -> "Linear":
-        return _algebra().Product(self, inner)
+        return Algebra.product(self, inner)
 
     def __rmatmul__(self, outer: "Operator") -> "Linear":
-        return _algebra().Product(outer, self)
+        return Algebra.product(outer, self)
 
     def __add__(self, other: "Operator") -> "Linear":
-        return _algebra().Sum(self, other)
+        return Algebra.sum(self, other)
 
     def __sub__(self, other: "Operator") -> "Linear":
         return self + Diagonal(-1.0) @ other
@@ -190,10 +192,12 @@ class Linear(Term):
 Operator = LinearLike | PhysicsLike
 
 
-def _algebra() -> ModuleType:
-    from . import algebra  # which is built on this module
+class Algebra:
+    """What `@`, `+` and `.H` build. Those are operators too, so algebra.py enters them here."""
 
-    return algebra
+    product: ClassVar[Callable[[Operator, Operator], Linear]]
+    sum: ClassVar[Callable[[Operator, Operator], Linear]]
+    adjoint: ClassVar[Callable[[Linear], Linear]]
 
 
 def adjoint_at(operator: LinearLike, y: Tensor, x: Tensor) -> Tensor:
@@ -264,15 +268,21 @@ class Identity(Linear):
         return y
 
     def least_squares(self, v: Tensor, target: Scalar, weight: Scalar, step: Scalar) -> Tensor:
-        reach = step * broadcastable(weight, "weight", v)
+        share = once(self, _share, step, broadcastable(weight, "weight", v))
         misfit = broadcastable(target, "target", v) - v
-        return v + (misfit if v.is_complex() else misfit.real) * (reach / (1 + reach))
+        return plus(v, share, misfit if v.is_complex() else misfit.real)
 
     def bound(self, x: Tensor) -> Scalar:
         return 1.0
 
     def frequency_response(self, x: Tensor) -> Response:
         return Response(tensor(1.0, x), 0, True)
+
+
+def _share(step: Scalar, weight: Scalar) -> Scalar:
+    """How much of the way to its target the resolvent of least squares goes."""
+    reach = step * weight
+    return reach / (1 + reach)
 
 
 class Diagonal(Linear):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._support.checks import Scalar, nonnegative, readable, refuse_onnx
 from .._support.holder import register_value
-from .._support.torch_internals import has_saved_tensor_hooks
+from .._support.torch_internals import saved_tensor_hooks
 from .base import Linear
 from .estimates import estimate_norm, warn_if_norm_is_too_small
 
@@ -87,7 +87,7 @@ def pullback(fn: Callable[[Tensor], Tensor], x: Tensor, y: Tensor | None = None)
         # Older torch records nothing in that mode, and returns a gradient of 0.
         with torch.inference_mode(False), torch.no_grad():
             return pullback(fn, x.clone(), None if y is None else y.clone())
-    if compiling or not has_saved_tensor_hooks():
+    if compiling or not saved_tensor_hooks():
         image, transposed = torch.func.vjp(fn, x)[:2]
         return transposed(direction(image))[0]
     # Inside a checkpoint, where torch.func refuses to run.

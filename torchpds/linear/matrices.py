@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .._support.checks import Scalar, count, floating, require
 from .._support.holder import from_digits, register_value, to_digits
 from .._support.migration import StateDict, upgrade_state_dict
+from .._support.reuse import reused_with
 from .._support.spectral import spectral_norm
 from .._support.tensors import in_float64, root
 from .base import Linear, promoted
@@ -75,7 +76,7 @@ class Matrix(Linear):
 
     def bound(self, x: Tensor) -> Scalar:
         if not self.sparse:
-            return spectral_norm(in_float64(self.matrix, x))
+            return in_float64(reused_with(_exact_norm, self.matrix), x)
         row, column, values = self._triplets()
         values, sums = in_float64(values, x).abs(), []
         row, column = row.to(values.device), column.to(values.device)
@@ -114,6 +115,10 @@ class Matrix(Linear):
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, sparse={self.sparse}"
+
+
+def _exact_norm(matrix: Tensor) -> Tensor:
+    return spectral_norm(in_float64(matrix, matrix))
 
 
 def _scatter(

@@ -1,7 +1,7 @@
 """Resolvents. `X(...)(v, step)` is the resolvent of step·A at v, and `.value(x)` the penalty."""
 
 from .affine import Affine
-from .base import Prox, Resolvent, Units
+from .base import Ball, Prox, Resolvent, Units
 from .calculus import Blocks, Conjugate, Scale, Shift
 from .chain import FusedLasso, TotalVariation
 from .elementwise import L1, ElasticNet, Hinge, Huber, Linear, SquaredL2
@@ -14,8 +14,8 @@ from .sets import Box, HalfSpace, L1Ball, L2Ball, LinfBall, Nonnegative, Simplex
 from .spline import Spline
 
 __all__ = [
-    "L1", "L21", "Affine", "Blocks", "Box", "Conjugate", "ElasticNet", "FusedLasso", "HalfSpace",
-    "Hinge", "Huber", "L1Ball", "L2Ball", "L2Norm", "LeastSquares", "Linear", "LinfBall",
-    "MonotoneLinear", "Nonnegative", "Nuclear", "Pinball", "Poisson", "Prox", "Resolvent", "Scale",
-    "Shift", "Simplex", "Spline", "SquaredL2", "TotalVariation", "Units",
+    "L1", "L21", "Affine", "Ball", "Blocks", "Box", "Conjugate", "ElasticNet", "FusedLasso",
+    "HalfSpace", "Hinge", "Huber", "L1Ball", "L2Ball", "L2Norm", "LeastSquares", "Linear",
+    "LinfBall", "MonotoneLinear", "Nonnegative", "Nuclear", "Pinball", "Poisson", "Prox",
+    "Resolvent", "Scale", "Shift", "Simplex", "Spline", "SquaredL2", "TotalVariation", "Units",
 ]  # fmt: skip

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._support.checks import Scalar, floating, refuse_onnx, require, tracing, transformed
 from .._support.holder import register_value
+from .._support.once import once
 from .._support.reuse import Reused
 from .._support.tensors import (
     broadcastable,
@@ -53,18 +54,10 @@ class Affine(ConvexSet):
         image = multiply(matrix, x)
         excess = image - broadcastable(self.target, "target", image)
         if transformed() or (matrix.requires_grad and torch.is_grad_enabled()) or tracing():
-            inverse = self._inverse(matrix)
+            inverse = once(self, _pseudoinverse, self.matrix)
         else:
-            inverse = self._reused(self._inverse, matrix)
+            inverse = self._reused(_pseudoinverse, self.matrix)
         return matched(x - multiply(inverse, excess), v)
-
-    def _inverse(self, matrix: Tensor) -> Tensor:
-        """With rows of unit length, only the rounding of the entries limits the rank."""
-        matrix = torch.where(matrix.isfinite(), matrix, 0)
-        lengths = _row_lengths(matrix.detach())
-        rounding = 4 * torch.finfo(real_dtype(widened(self.matrix))).eps
-        cutoff = max(rounding, max(matrix.shape[-2:]) * torch.finfo(torch.float64).eps)
-        return torch.linalg.pinv(matrix / lengths, rtol=cutoff) / lengths.mT
 
     @torch.no_grad()
     def _check_consistent(self) -> None:
@@ -79,7 +72,7 @@ class Affine(ConvexSet):
         ):
             return  # the first call explains the shapes
         target, lengths = target.expand(shape), _row_lengths(matrix)
-        x = multiply(self._inverse(matrix), target)
+        x = multiply(_pseudoinverse(self.matrix), target)
         excess = multiply(torch.diag_embed(1 / lengths[..., 0]), multiply(matrix, x) - target)
         given = [v for v in (self.matrix, self.target) if isinstance(v, Tensor)]
         double = all(real_dtype(v) == torch.float64 for v in given)
@@ -88,6 +81,16 @@ class Affine(ConvexSet):
             "The equations matrix·x = target contradict each other, so no x meets them; correct "
             "them, or fit them with LeastSquares.",
         )
+
+
+def _pseudoinverse(given: Tensor) -> Tensor:
+    """In float64. With rows of unit length, only the rounding of the entries limits the rank."""
+    matrix = in_float64(given, given)
+    matrix = torch.where(matrix.isfinite(), matrix, 0)
+    lengths = _row_lengths(matrix.detach())
+    rounding = 4 * torch.finfo(real_dtype(widened(given))).eps
+    cutoff = max(rounding, max(matrix.shape[-2:]) * torch.finfo(torch.float64).eps)
+    return torch.linalg.pinv(matrix / lengths, rtol=cutoff) / lengths.mT
 
 
 def _row_lengths(matrix: Tensor) -> Tensor:

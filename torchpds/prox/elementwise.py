@@ -1,10 +1,13 @@
 """Penalties that act on each entry alone."""
 
+import operator
+
 import torch
 from torch import Tensor
 
 from .._support.checks import Scalar, tracing, transformed
 from .._support.holder import register_value
+from .._support.once import once
 from .._support.tensors import broadcastable, squared, tensor
 from .._support.weights import Weight, WeightProperty
 from .base import Ball, Prox, Units, Weighted
@@ -44,7 +47,7 @@ class L1(Weighted):
     supports_complex = separable = keeps_precision = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        return shrink(v, step * self.strength(v))
+        return shrink(v, once(self, operator.mul, step, self.strength(v)))
 
     def penalty(self, x: Tensor) -> Tensor:
         return self.strength(x) * magnitude(x)

@@ -10,7 +10,7 @@ from .. import schemes, storage
 from .._support.checks import Scalar, count, floating, nonnegative, refuse_onnx
 from .._support.tensors import broadcastable, keeping_dtype, matched, per_sample, tensor
 from .._support.weights import zero_from
-from ..core.problem import Problem, SettledProblem
+from ..core.problem import Problem
 from ..core.schedule import Fractions
 from ..denoisers.base import Denoiser
 from ..layer import UnrolledPDS
@@ -132,10 +132,10 @@ def problems(
             penalty, filters, memory = model.stages[t // STAGE](
                 x, model.shared, memory, data.colour
             )
-            latest = SettledProblem([resolvent], [(penalty, filters)])
+            latest = Problem([resolvent], [(penalty, filters)])
         elif t == model.layer.depth - 1 and isinstance(memory, Memory):
             anchored = Anchored(resolvent, x, pull)
-            latest = SettledProblem([anchored], [model.limit(x, memory)])
+            latest = Problem([anchored], [model.limit(x, memory)])
         return latest
 
     return problem

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._support.checks import Scalar
-from .._support.tensors import matched
+from .._support.once import once
+from .._support.tensors import in_float64, matched, root
 from .._support.weights import zero_from
 from ..denoisers.local import (
     FILTERS,
@@ -21,6 +22,7 @@ from ..denoisers.local import (
 )
 from ..linear import Convolution, Linear
 from ..linear.base import Filters
+from ..linear.gains import largest_power
 
 WIDTH = 32  # of the hidden layers
 SUMMARY = 32  # the width of the layer that reads the features
@@ -44,11 +46,15 @@ class PlaneFilters(Linear):
         return self.each.adjoint(y.flatten(0, 1))[:, 0].unflatten(0, y.shape[:2])
 
     def bound(self, x: Tensor) -> Scalar:
-        return self.each.bound(x[:, :1])
+        return once(self, _circular_bound, self.each.kernel, x.shape[2:])
 
     def as_filters(self, x: Tensor) -> Filters:
         kernel = self.each.kernel
         return Filters(kernel, "circular", (*x.shape[:2], kernel.shape[0], *x.shape[2:]))
+
+
+def _circular_bound(kernel: Tensor, extent: torch.Size) -> Tensor:
+    return root(largest_power(in_float64(kernel, kernel), extent))
 
 
 class Memory(NamedTuple):

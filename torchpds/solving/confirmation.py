@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import per_sample, real_rows
-from ..core.iteration import State, iterate, start
 from ..core.problem import Problem
+from ..core.states import State, iterate_from, state_at
 from ..linear.estimates import hashed_noise
 from ..schemes import Scheme
 from .convergence import ROUNDING, SLACK, scale_of
@@ -29,7 +29,7 @@ def rounds_to_single(problem: Problem, scheme: Scheme, outcome: Outcome) -> bool
     if point.dtype != torch.float64:
         return True
     line = [point * (1 + k * 1e-6 * hashed_noise(point)) for k in (1, 2, 3)]
-    states = [iterate(problem, scheme, outcome.steps, metric.unflatten(p)).state for p in line]
+    states = [iterate_from(problem, scheme, outcome.steps, metric.unflatten(p)).state for p in line]
     a, b, c = map(metric.flatten, states)
     return bool((length(a - 2 * b + c) > 1e-10 * length(point)).any())
 
@@ -41,7 +41,7 @@ def unconfirmed(
     metric, x = Metric(first.state), _answer(problem, scheme, first)
     point = metric.flatten(first.state)
     scale, noise = scale_of(real_rows(x), metric.spread(point), length(point)), hashed_noise(x)
-    shift = start(
+    shift = state_at(
         problem, scheme, first.steps, noise * per_sample(scale / length(real_rows(noise)), x)
     )
     second = run(metric.unflatten(point + metric.flatten(shift)))
@@ -51,4 +51,4 @@ def unconfirmed(
 
 
 def _answer(problem: Problem, scheme: Scheme, outcome: Outcome) -> Tensor:
-    return iterate(problem, scheme, outcome.steps, outcome.state).nodes[-1]
+    return iterate_from(problem, scheme, outcome.steps, outcome.state).nodes[-1]

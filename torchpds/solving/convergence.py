@@ -17,12 +17,13 @@ from torch import Tensor
 
 from .._support.checks import readable
 from .._support.tensors import in_float64
-from ..core.iteration import State
+from ..core.states import State
 from .metric import centred, length
 
 SLACK = 10  # the distance to come may be this many times the tolerance
 MOST_WINDOWS = 1e6  # that a forecast looks ahead, unless the iterates keep their direction
-NOISE, ROUNDING = 4, 64  # units in the last place, within which a move is noise, and may be
+# A move of under 4 units in the last place is rounding, and one of under 64 may be.
+NOISE, ROUNDING = 4, 64
 SHORTEST_WINDOW, WINDOW_AHEAD, EARLIEST, LONGEST_WATCH = 5, 15, 20, 60  # in iterations
 
 

@@ -11,8 +11,9 @@ from .._support.checks import ConvergenceWarning, Scalar, transformed
 from .._support.recording import Map, recorded_pullback
 from .._support.tensors import full_precision
 from .._support.torch_internals import has_values
-from ..core.iteration import Iterate, State, iterate
+from ..core.iteration import Iteration, iterate, position_of
 from ..core.problem import Problem
+from ..core.states import State, iterate_from
 from ..core.steps import Steps
 from ..schemes import Scheme
 from .anderson import Anderson
@@ -32,7 +33,7 @@ class Accuracy(NamedTuple):
 
 def differentiate_at(
     problem: Problem, scheme: Scheme, steps: Steps, state: State, accuracy: Accuracy
-) -> Iterate:
+) -> Iteration:
     """One iteration from a fixed point, which gradients treat as a function of the problem."""
 
     def constant(value: Scalar) -> Scalar:
@@ -43,14 +44,14 @@ def differentiate_at(
     metric = Metric(State(state.z, state.w, steps.gamma, eta))
 
     def advance(flat: Tensor) -> Tensor:
-        return metric.flatten(iterate(problem, scheme, steps, metric.unflatten(flat)).state)
+        return metric.flatten(iterate_from(problem, scheme, steps, metric.unflatten(flat)).state)
 
     point = metric.flatten(state).detach()
     image = advance(point)
     if image.requires_grad or transformed():
         primal = sum(metric.sizes[: len(state.z)])
         point = _FixedPoint.apply(image, point, _AdjointSolver(advance, primal, accuracy))
-    return iterate(problem, scheme, steps, metric.unflatten(point))
+    return iterate(problem, scheme, position_of(problem, steps, *metric.unflatten(point)[:2]))
 
 
 def warn_if_far(residual: Tensor) -> None:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._support.checks import Scalar
 from .._support.tensors import float64_device, real_rows, tensor
-from ..core.iteration import State
+from ..core.states import State
 
 
 class Metric:
@@ -15,6 +15,7 @@ class Metric:
     """
 
     def __init__(self, state: State) -> None:
+        assert state.gamma is not None and state.eta is not None
         self.like = state
         if any(part.shape[0] != state.z[0].shape[0] for part in state.w):
             raise ValueError(NO_BATCH_AXIS)

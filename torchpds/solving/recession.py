@@ -11,9 +11,9 @@ from torch import Tensor
 from .. import prox
 from .._support.checks import Scalar
 from .._support.tensors import real_rows
-from ..core.iteration import iterate, start
 from ..core.placement import as_composite, fitting_scheme
 from ..core.problem import Problem
+from ..core.states import iterate_from, state_at
 from ..prox.base import ResolventLike
 from .metric import length
 from .scaling import Scaled
@@ -34,13 +34,13 @@ def unbounded(problem: Problem, x: Tensor, limit: int) -> tuple[Tensor, int]:
         return none, 0
     scheme, zero = fitting_scheme(distant), torch.zeros_like(x)
     tuner = Tuner(scheme, distant, zero, None)
-    state = start(distant, scheme, tuner.steps(), zero)
-    first = iterate(distant, scheme, tuner.steps(), state)
+    state = state_at(distant, scheme, tuner.steps(), zero)
+    first = iterate_from(distant, scheme, tuner.steps(), state)
     if not any((part.abs() > FAR**-0.5).any() for part in (*first.state.z, *first.state.w)):
         return none, 0  # no term slopes down from 0, as is usual
     search = Search(Scaled(distant, distant), scheme, tuner.steps(), state, tuner, TOLERANCE)
     outcome = search.run(min(limit, MOST_ITERATIONS), vanishing=NEGLIGIBLE)
-    direction = iterate(distant, scheme, outcome.steps, outcome.state).nodes[-1]
+    direction = iterate_from(distant, scheme, outcome.steps, outcome.state).nodes[-1]
     size = length(real_rows(direction))
     settled = outcome.residual[:, None] <= TOLERANCE
     return settled & (size > NEGLIGIBLE * search.reach) & (size > FAR**-0.5), outcome.iterations

@@ -13,8 +13,10 @@ from torch import Tensor
 from .. import fields, linear, prox
 from .._support.checks import Scalar
 from .._support.tensors import per_sample, real_dtype, rows, squared
-from ..core.iteration import Iterate, State, first_node
+from ..core.iteration import Position, first_node
 from ..core.problem import Problem
+from ..core.states import Iterate, State
+from ..core.steps import Steps
 from ..fields.base import FieldLike
 from ..linear.base import LinearLike, adjoint_at, is_entrywise
 from ..linear.estimates import estimate_norm
@@ -179,7 +181,8 @@ def _carried(
     duals: Sequence[Tensor],
 ) -> State:
     """The state for the same point and duals, in units where they are that many times larger."""
-    old = first_node(source, scheme, state)
+    assert state.gamma is not None and state.eta is not None
+    old = first_node(source, scheme, Position(state.z, (), Steps(state.gamma, (), 0, 0)))
     old_Lx = [L(old) for _, L in source.composites]
     x = primal * old
     z = tuple(c * x + (z_j - c * old) / primal for c, z_j in zip(scheme.rows.c, state.z))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import real_rows, rows
-from ..core.iteration import Iterate, State, iterate, relocate
+from ..core.states import Iterate, State, iterate_from, relocated
 from ..core.steps import Steps
 from ..schemes import Scheme
 from .anderson import Anderson
@@ -79,7 +79,7 @@ class Search:
         next_check, best = 1, None
         for iteration in range(1, limit + 1):
             state = self.metric.unflatten(self.point)
-            last = iterate(self.scaled.problem, self.scheme, self.steps, state)
+            last = iterate_from(self.scaled.problem, self.scheme, self.steps, state)
             latest = self._snapshot(self.point, last)
             if self.tuner is None:
                 best, following = latest, latest.image
@@ -97,7 +97,7 @@ class Search:
                 if iteration == limit or not self.running.any():
                     break
             if self.tuner is not None and iteration in REVIEWS:
-                self._review(self.tuner, iteration, state, last)
+                self._review(self.tuner, iteration, state)
                 self.history[iteration] = self.steps
         assert best is not None
         return self._outcome(iteration, best)
@@ -113,7 +113,7 @@ class Search:
         return Snapshot(point, self.metric.flatten(last.state), nodes)
 
     def _advance(self, state: State) -> State:
-        return iterate(self.scaled.problem, self.scheme, self.steps, state).state
+        return iterate_from(self.scaled.problem, self.scheme, self.steps, state).state
 
     def _move_at(self, point: Tensor) -> Tensor:
         return self.metric.flatten(self._advance(self.metric.unflatten(point))) - point
@@ -169,7 +169,7 @@ class Search:
             # Either x runs away, or it stays and the duals do.
             state = self.metric.unflatten(furthest)
             far = self._snapshot(
-                furthest, iterate(self.scaled.problem, self.scheme, self.steps, state)
+                furthest, iterate_from(self.scaled.problem, self.scheme, self.steps, state)
             )
             escapes = length(far.nodes) > 1e-4 * length(furthest)
             self._stop(endless, seen)
@@ -180,17 +180,15 @@ class Search:
         distance = length(furthest - seen.point) / self._views(seen)[0].scale
         self.test.forget(self.leapt, distance.clamp_min(2 * self.tol))
 
-    def _review(self, tuner: Tuner, t: int, state: State, last: Iterate) -> None:
-        changed = tuner.adapt(
-            t, state, last, self.running & ~self.leapt & (self.residual > self.tol)
-        )
+    def _review(self, tuner: Tuner, t: int, state: State) -> None:
+        changed = tuner.adapt(t, state, self.running & ~self.leapt & (self.residual > self.tol))
         if changed.any():
             self.steps, accepted = (
                 tuner.steps(),
                 torch.where(changed, self.anderson.image, self.point),
             )
             state = self.metric.unflatten(accepted)
-            state, _ = relocate(self.scaled.problem, self.scheme, self.steps, state)
+            state = relocated(self.scaled.problem, self.scheme, self.steps, state)
             self.metric = Metric(state)
             self._restart(changed, self.metric.flatten(state))
             self.test.forget(changed, self.residual)

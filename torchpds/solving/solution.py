@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._support.tensors import matched
-from ..core.iteration import Iterate, State
+from ..core.states import Iterate, State
 
 
 class Solution(NamedTuple):

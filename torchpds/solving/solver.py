@@ -12,11 +12,21 @@ from .._support.checks import ConvergenceWarning, count, nonnegative, refuse_tra
 from .._support.tensors import float64_device, full_precision, in_float64, matched, real_dtype
 from .._support.terms import keeps_precision
 from .._support.torch_internals import has_values
-from ..core.driver import check_problem, check_result, check_start, initial_state
-from ..core.iteration import Iterate, State, iterate, relocate, start
 from ..core.placement import fitting_scheme
 from ..core.problem import Problem, terms_of
+from ..core.states import (
+    Iterate,
+    State,
+    as_iterate,
+    iterate_from,
+    relocated,
+    resumed,
+    state_at,
+    state_of,
+)
 from ..core.steps import Steps, check, shape_steps
+from ..core.unrolling import Stage
+from ..core.validation import check_problem, check_result, check_start
 from ..linear.estimates import warn_if_adjoint_is_wrong
 from ..prox.data_term import DataTerm
 from ..schemes import Scheme
@@ -140,9 +150,10 @@ def _solve(
             steps = shape_steps(steps, len(problem.composites), x)
             check(scheme, steps, *problem.constants(x), x)
         if state is None:
-            state = start(scaled.problem, scheme, steps, scaled.from_user(x))
+            state = state_at(scaled.problem, scheme, steps, scaled.from_user(x))
         else:
-            state = scaled.state_from_user(initial_state(problem, scheme, steps, x, state), scheme)
+            state = state_of(resumed(Stage(scheme, problem, steps), x, state))
+            state = scaled.state_from_user(state, scheme)
         declared = all(map(keeps_precision, terms_of(problem)))
         # A user's function may round to its own precision inside.
         eps = torch.finfo(real_dtype(x if declared else x0)).eps
@@ -164,7 +175,7 @@ def _solve(
 def _confirmed(
     scaled: Scaled, scheme: Scheme, first: Outcome, tuned: bool, accuracy: Accuracy, eps: float
 ) -> Outcome:
-    """The outcome, less the convergence that single precision only feigned."""
+    """If it computed in float32, run again, and mark the samples whose second run disagrees."""
     problem, claimed = scaled.problem, first.residual <= accuracy.tol
     if not claimed.any() or not rounds_to_single(problem, scheme, first):
         return first
@@ -172,7 +183,7 @@ def _confirmed(
     def run(state: State) -> Outcome:
         tuner = Tuner(scheme, problem, state.z[0], state) if tuned else None
         steps = first.steps if tuner is None else tuner.steps()
-        state, _ = relocate(problem, scheme, steps, state)
+        state = relocated(problem, scheme, steps, state)
         search = Search(scaled, scheme, steps, state, tuner, accuracy.tol, eps)
         search.rule_out(~claimed[:, None], "skipped")
         return search.run(accuracy.max_iterations)
@@ -186,11 +197,11 @@ def _confirmed(
 def _finish(problem: Problem, scheme: Scheme, outcome: Outcome, accuracy: Accuracy) -> Iterate:
     """The last iteration, with the gradients of the fixed point."""
     with torch.no_grad():
-        last = iterate(problem, scheme, outcome.steps, outcome.state)
-        state, _ = relocate(problem, scheme, outcome.early_steps, outcome.state)
+        last = iterate_from(problem, scheme, outcome.steps, outcome.state)
+        state = relocated(problem, scheme, outcome.early_steps, outcome.state)
     if not torch.is_grad_enabled() and not transformed():
         return last
-    tracked = differentiate_at(problem, scheme, outcome.early_steps, state, accuracy)
+    tracked = as_iterate(differentiate_at(problem, scheme, outcome.early_steps, state, accuracy))
 
     def joined(values: tuple[Tensor, ...], others: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         return tuple(v.detach() + (other - other.detach()) for v, other in zip(values, others))
@@ -201,7 +212,7 @@ def _finish(problem: Problem, scheme: Scheme, outcome: Outcome, accuracy: Accura
 
 def _trial(problem: Problem, scheme: Scheme, x: Tensor) -> Tensor:
     steps = Steps(1.0, (1.0,) * len(problem.composites), 0.5, 0.0)
-    return iterate(problem, scheme, steps, start(problem, scheme, steps, x)).nodes[-1]
+    return iterate_from(problem, scheme, steps, state_at(problem, scheme, steps, x)).nodes[-1]
 
 
 def _check_shapes(problem: Problem, scheme: Scheme, x0: Tensor) -> None:

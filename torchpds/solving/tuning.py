@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..core.balancing import Rule, Seen, balanced_steps, first_balance, reviewed, reviews
-from ..core.iteration import Iterate, State
+from ..core.balancing import Corrections, Rule, first_balance, reviewed, reviews, variables
+from ..core.iteration import iterate, position_of
 from ..core.problem import Problem
-from ..core.steps import Steps, unpack
+from ..core.states import State
+from ..core.steps import Steps
 from ..schemes import Scheme
 
 FRACTIONS = (0.05, 0.5, 0.9, 0.99)  # of α, γ, λ and η
@@ -21,22 +22,21 @@ REVIEWS = frozenset(reviews(30_000, first=10))
 
 class Tuner:
     def __init__(self, scheme: Scheme, problem: Problem, x0: Tensor, state: State | None) -> None:
-        self.scheme, self.x0, (self.lipschitz, self.norms) = scheme, x0, problem.constants(x0)
-        self.problem = problem
-        self.balance = first_balance(problem, x0, self.lipschitz, self.norms, state, RULE)
-        self.balance = self.balance._replace(anchor=())
+        self.scheme, self.problem, (lipschitz, norms) = scheme, problem, problem.constants(x0)
+        self.corrections = Corrections(scheme, norms.new_tensor([FRACTIONS]), lipschitz, norms, x0)
+        self.balance = first_balance(problem, x0, self.corrections, state, RULE)._replace(
+            earlier=()
+        )
 
     def steps(self) -> Steps:
-        fractions = self.norms.new_tensor([FRACTIONS])
-        table = balanced_steps(self.scheme, self.balance, fractions, self.lipschitz, self.norms)
-        return unpack(table, self.x0)[0]
+        return self.corrections.steps(self.balance, range(1))[0]
 
-    def adapt(self, t: int, state: State, last: Iterate, running: Tensor) -> Tensor:
+    def adapt(self, t: int, state: State, running: Tensor) -> Tensor:
         """Review iteration t, which began at `state`. Returns the samples whose steps changed."""
-        old, steps = self.balance, self.steps()
-        self.balance = new = reviewed(
-            old, Seen(t, self.problem, self.scheme, steps, state, last), self.norms, RULE
-        )
+        problem, scheme, old, steps = self.problem, self.scheme, self.balance, self.steps()
+        last = iterate(problem, scheme, position_of(problem, steps, state.z, state.w))
+        now = variables(problem, scheme, last)
+        self.balance = new = reviewed(old, t, now, self.corrections, RULE)
         proposed = self.steps()
         pairs = zip((steps.gamma, *steps.eta), (proposed.gamma, *proposed.eta))
         changes = torch.stack([torch.as_tensor(a / b).flatten().log().abs() for a, b in pairs])

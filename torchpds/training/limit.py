@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from ..core.iteration import followed, iterate
 from ..core.schedule import Fractions
 from ..core.steps import from_fractions, unpack
-from ..core.unrolling import Progress, advance
+from ..core.unrolling import Progress, Stage, moved
 
 TRACKED = 6  # iterations
 
@@ -15,14 +16,15 @@ def later_output(progress: Progress, fractions: Fractions, iterations: int) -> T
 
     Their steps are fixed, since a network that chose them could learn to stand still.
     """
-    stage, last = progress.stage, progress.last
-    x = last.nodes[-1]
-    lipschitz, norms = stage.problem.constants(x)
+    (scheme, problem, _, _), (_, (*_, x), position) = progress
+    lipschitz, norms = problem.constants(x)
     shares = norms.new_tensor([[[*fractions[:3], *[fractions.eta] * norms.shape[1]]]])
-    table = from_fractions(stage.scheme, shares, lipschitz[:, None], norms[:, None])
-    stage = stage._replace(steps=unpack(table, x)[0])
+    table = from_fractions(scheme, shares, lipschitz[:, None], norms[:, None])
+    stage = Stage(scheme, problem, unpack(table, x)[0])
     untracked = iterations - TRACKED
     for t in range(iterations):
         with torch.set_grad_enabled(torch.is_grad_enabled() and t >= untracked):
-            _, last = advance(stage, last.state, t in (0, untracked), None, fuse=True)
-    return last.nodes[-1]
+            position = moved(position, problem, stage, True) if t in (0, untracked) else position
+            _, (*_, x), position = iterate(problem, scheme, position)
+            position = followed(problem, scheme, position)
+    return x

@@ -1,5 +1,6 @@
 """A bank of filters, a projection and the transposed filters, in one pass over the CPU's memory.
 
+    dual.py          a composite's dual for Algorithm 1, whose steps run in the kernel
     functions.py     what callers use, and the same formulas in PyTorch operations
     layout.py        how an image is cut into bands, and a band into chunks of blocks
     cpu.py           the bodies of the operators
