@@ -10,7 +10,7 @@ from .._support.checks import ConvergenceWarning, readable
 from .._support.tensors import real_dtype, squared
 from .._support.torch_internals import has_values
 from .base import total
-from .lengths import level, sample_axes
+from .lengths import inverse_peak, sample_axes
 
 MOST_ITERATIONS = 5000
 
@@ -27,7 +27,7 @@ def conjugate_gradients(
     """
     if iterations is None and not (has_values(right) and right.numel()):
         return right.clone()
-    unit = level(right, sample_axes(right))  # so that no square overflows
+    unit = inverse_peak(right, sample_axes(right))  # so that no square overflows
     residual = direction = right * unit
     x, squares = 0 * residual, total(squared(residual))
     goal = torch.finfo(real_dtype(right)).eps ** 1.6 * squares.detach()

@@ -38,7 +38,7 @@ def group_size(x: Tensor, dims: Sequence[int]) -> Tensor:
 
 
 def length(x: Tensor, dims: Sequence[int]) -> Tensor:
-    unit = level(x, dims)
+    unit = inverse_peak(x, dims)
     return root(_summed(squared(x * unit), dims)) / unit
 
 
@@ -62,7 +62,7 @@ def clip_length(v: Tensor, radius: Scalar, dims: Sequence[int]) -> Tensor:
     return torch.addcmul(v * (1 - outside), levelled, radius * inverse_length * outside)
 
 
-def level(x: Tensor, dims: Sequence[int], least: Tensor | None = None) -> Tensor:
+def inverse_peak(x: Tensor, dims: Sequence[int], least: Tensor | None = None) -> Tensor:
     """One over each group's largest entry, or over `least` if that is larger, as a constant."""
     fixed, tiny = x.detach(), torch.finfo(real_dtype(x)).tiny
     size = torch.maximum(fixed.real.abs(), fixed.imag.abs()) if x.is_complex() else fixed.abs()
@@ -75,7 +75,7 @@ def level(x: Tensor, dims: Sequence[int], least: Tensor | None = None) -> Tensor
 
 
 def _split(v: Tensor, radius: Tensor, dims: Sequence[int]) -> _Split:
-    unit = level(v, dims, radius)
+    unit = inverse_peak(v, dims, radius)
     levelled = v * unit
     squares = _summed(squared(levelled), dims)
     # Masks of floats are several times faster than masks of bools.

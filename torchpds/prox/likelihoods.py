@@ -9,7 +9,7 @@ from .._support.checks import Scalar, guarded, nonnegative, one_of
 from .._support.holder import register_value
 from .._support.tensors import broadcastable, root, tensor
 from .base import Units, Weighted, total
-from .lengths import group_size, level, sample_axes
+from .lengths import group_size, inverse_peak, sample_axes
 
 
 class Pinball(Weighted):
@@ -84,7 +84,7 @@ class Poisson(Weighted):
             return _solve_exponential(reach, v + pull)
         # The positive root of x² − ux − pull, in whichever form does not cancel.
         u = v - reach
-        unit = level(u, (), pull.detach().sqrt())
+        unit = inverse_peak(u, (), pull.detach().sqrt())
         u, pull = u * unit, pull * unit
         larger = (u.abs() + root(u.square() + 4 * (pull * unit))) / 2
         return torch.where(u < 0, pull / (larger + (larger == 0)), larger / unit)

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._support.checks import Scalar, refuse_onnx
 from .._support.tensors import broadcastable, in_float64, matched, tensor
 from .base import Units, Weighted
-from .lengths import group_size, level
+from .lengths import group_size, inverse_peak
 
 MATRIX = (-2, -1)
 
@@ -25,18 +25,18 @@ class Nuclear(Weighted):
         refuse_onnx("Nuclear", "it needs a singular value decomposition")
         v, poison = _finite(v)
         threshold = tensor(broadcastable(step, "step", poison) * self.strength(poison), v) + poison
-        unit = level(v, MATRIX, threshold.nan_to_num(0))
+        unit = inverse_peak(v, MATRIX, threshold.nan_to_num(0))
         return _Threshold.apply(v * unit, threshold * unit) / unit
 
     def penalty(self, x: Tensor) -> Tensor:
         x, poison = _finite(x)
-        levelled = in_float64(x * level(x, MATRIX), x)
+        levelled = in_float64(x * inverse_peak(x, MATRIX), x)
         values = torch.linalg.svdvals(levelled.detach()).unsqueeze(-2)
         # The gradient is the polar factor, which is what a small threshold takes away.
         small = (values.amin(-1, keepdim=True) / 2).clamp_min(1e-7)
         polar = matched((levelled - _Threshold.apply(levelled, small)) / small, x)
         change = (((polar + polar.detach()) / 2).conj() * (x - x.detach())).real
-        norm = matched(values.sum(-1, keepdim=True), x) / level(x, MATRIX)
+        norm = matched(values.sum(-1, keepdim=True), x) / inverse_peak(x, MATRIX)
         return self.strength(poison) * (norm + change.sum(MATRIX, keepdim=True) + poison)
 
     def units(self, x: Tensor) -> Units:

@@ -11,7 +11,7 @@ from .._support.tensors import broadcastable, per_sample, rows, tensor
 from .._support.weights import Weight, WeightProperty
 from .base import Prox, Units, total
 from .elementwise import magnitude
-from .lengths import clip_length, direction, group_shape, group_size, level, sample_axes
+from .lengths import clip_length, direction, group_shape, group_size, inverse_peak, sample_axes
 
 
 class ConvexSet(Prox):
@@ -137,7 +137,7 @@ class HalfSpace(ConvexSet):
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         normal = tensor(broadcastable(self.normal, "normal", v), v).expand_as(v)
-        unit = level(normal, sample_axes(v))
+        unit = inverse_peak(normal, sample_axes(v))
         normal = unit * normal
         product, squares = total(normal * v), total(normal.square())
         excess = (product - unit * broadcastable(self.offset, "offset", product)).relu()

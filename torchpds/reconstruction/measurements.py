@@ -10,7 +10,7 @@ from ..linear.base import adjoint_at, deconvolution_by
 from ..linear.closed_forms import from_spectrum, spectrum
 from ..prox.base import Prox, total
 from ..prox.conjugate_gradients import conjugate_gradients
-from ..prox.lengths import level, sample_axes
+from ..prox.lengths import inverse_peak, sample_axes
 
 QUIETEST = 1e-5  # the least noise that is assumed, as a share of the largest measurement
 PHASE_CYCLES = 3.0  # across an image: the bandwidth of the phase that is taken out
@@ -30,7 +30,7 @@ class Measurements:
     """
 
     def __init__(self, y: Tensor, operator: Linear, noise: Tensor) -> None:
-        shrink = level(y, sample_axes(y), noise.amax(sample_axes(y), keepdim=True))
+        shrink = inverse_peak(y, sample_axes(y), noise.amax(sample_axes(y), keepdim=True))
         self.y, self.operator, self.scale = y * shrink, operator, shrink.flatten().reciprocal()
         self.weight = (1 + y.is_complex()) / (noise * shrink).clamp_min(QUIETEST).square()
         adjoint = operator.adjoint(self.y)
@@ -75,7 +75,7 @@ def _smooth_phase(x: Tensor) -> Tensor:
     down, across = (torch.fft.fftfreq(n, 1 / n, device=x.device).to(x.real) for n in x.shape[-2:])
     window = (-0.5 * (down[:, None].square() + across.square()) / PHASE_CYCLES**2).exp()
     blurred = from_spectrum(window * spectrum(x, 2), x.shape[-2:], x)
-    blurred = blurred * level(blurred, [-2, -1])
+    blurred = blurred * inverse_peak(blurred, [-2, -1])
     blurred = torch.where(blurred.abs() < 1e-6, 1, blurred)
     phase = blurred / blurred.abs()
 

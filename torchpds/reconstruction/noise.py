@@ -15,7 +15,7 @@ from .._support.tensors import root
 from ..denoisers.local import cosines
 from ..linear import Blur, Compose, Linear
 from ..linear.physics import Physics, as_linear
-from ..prox.lengths import level
+from ..prox.lengths import inverse_peak
 
 BLOCK = 8
 SMOOTHEST = 0.05  # the share of the blocks that are measured
@@ -37,7 +37,7 @@ def noise_in(y: Tensor, operator: Linear) -> Tensor:
         )
     parts = torch.stack([y.real, y.imag], 1) if y.is_complex() else y
     levels = estimate_noise(parts[:, None].flatten(1, -3), blurred=not operator.entrywise)
-    unit = level(levels, [1])
+    unit = inverse_peak(levels, [1])
     return root((levels * unit).square().mean(1) * (1 + y.is_complex())) / unit[:, 0]
 
 
@@ -117,5 +117,5 @@ def blocks_of(images: Tensor) -> Blocks:
 
 def estimate_noise(images: Tensor, blurred: bool = False) -> Tensor:
     """One standard deviation for each of (batch, channels) images."""
-    unit = level(images, [2, 3])
+    unit = inverse_peak(images, [2, 3])
     return blocks_of(images * unit).smoothest().deviation(blurred) / unit[..., 0, 0]

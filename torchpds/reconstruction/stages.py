@@ -139,7 +139,7 @@ class Stage(Bank):
         if isinstance(memory, Tensor):
             memory = shared.begin(logs, memory, colour)
         hidden = read_energy(self.read, logs, (memory.hidden, memory.context))
-        if colour:  # each plane hears the luminance
+        if colour:  # add the luminance's features to each plane
             planes = hidden.unflatten(0, (-1, 3))
             hidden = (planes + shared.mix(planes[:, 0].relu())[:, None]).flatten(0, 1)
         hidden = hidden.relu_()

@@ -15,7 +15,7 @@ from problems import cvxpy_lasso
 
 from torchpds.training import simulate
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 TORCHRUN = ["-m", "torch.distributed.run", "--standalone", "--nproc-per-node"]
 
 

@@ -14,7 +14,7 @@ from torch.optim import optimizer
 import torchpds as pds
 from torchpds import schemes
 
-VERSIONS = sorted((Path(__file__).parent / "saved").glob("v*"))
+VERSIONS = sorted((Path(__file__).parents[1] / "saved").glob("v*"))
 FIRST = VERSIONS[0]
 SAMPLES = [
     (folder, name)
