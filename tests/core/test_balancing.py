@@ -13,6 +13,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchpds as pds
 from torchpds import fields, linear, prox, schemes
+from torchpds.core import balancing
 from torchpds.training import log_steps
 
 
@@ -199,3 +200,16 @@ def test_what_does_not_fit_is_refused():
     with pytest.raises(RuntimeError, match="balance"):
         pds.UnrolledPDS(scheme, balance=True).load_state_dict(pds.UnrolledPDS(scheme).state_dict())
     assert np.allclose(pds.UnrolledPDS().fractions().detach()[0, [1, 4]], 0.5)
+
+
+def test_equal_moves_lower_an_early_gamma_and_raise_a_late_one():
+    ones, x0 = torch.ones(1, 1, dtype=torch.float64), randn(1, 6)
+    scheme, rule = schemes.single(), balancing.RULE._replace(focus=0.0)
+    corrections = balancing.Corrections(scheme, ones.expand(1, 5) / 2, ones[:, :0], ones, x0)
+    start = balancing.Balance(ones, ones, ones, 0 * ones, (0 * x0,))
+    moves = [x0, x0 * sum(c * c for c in scheme.rows.c) ** 0.5 / corrections.reach]
+    early, usual, late = (
+        float(balancing.reviewed(start, t, moves, corrections, rule).gamma)
+        for t in (2, balancing.EARLY, 100)
+    )
+    assert early < 0.96 and usual == pytest.approx(1) and late > 1.06

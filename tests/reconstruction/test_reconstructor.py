@@ -245,3 +245,10 @@ def test_its_training_improves_it_and_resumes_to_the_same_weights(cli, monkeypat
         cli(*options, "--steps", 30, "--out", "broken", fails=True)
     cli("train", "--resume", "--out", "broken")
     close(*(pds.load(f"{run}/model.pt").state_dict() for run in ("broken", "whole")), 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_the_weight_is_one_over_the_variance_of_each_real_part(dtype):
+    noise = 0.3 * torch.randn(1, 1, 200, 200, dtype=dtype)
+    data = Measurements(noise, linear.Identity(), torch.full((1, 1, 1, 1), 0.3).double())
+    assert float(data.weight * data.y.real.var()) == pytest.approx(1, rel=0.03)
