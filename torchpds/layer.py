@@ -15,6 +15,8 @@ from .core.states import State, as_iterate, iterate_from, placed, state_of
 from .core.steps import Steps
 from .core.unrolling import CompiledIteration, Plan, Progress, Record, Unroller
 from .core.validation import check_result
+from .preconditioning.plan import Preconditioned
+from .preconditioning.terms import form_for
 from .schemes import Scheme
 from .solving.convergence import residual_ahead
 from .solving.implicit import FAR, Accuracy, differentiate_at, warn_if_far
@@ -48,6 +50,9 @@ class UnrolledPDS(StepSchedule):
         steps: fixed steps to use instead, which are checked against the range at each call.
         balance: balance the steps during the first K iterations. By default it does if there is
             no scheme.
+        precondition: give each row of the operators a step, and x the inner product that those
+            call for, so that the units of rows and unknowns do not matter. By default it does if
+            there is no scheme, except on images. A loaded state dict brings its own choice.
     """
 
     compiled: CompiledIteration | None = None
@@ -60,10 +65,12 @@ class UnrolledPDS(StepSchedule):
         gradient: str = "unrolled",
         steps: Steps | None = None,
         balance: bool | None = None,
+        precondition: bool | None = None,
     ) -> None:
         depth = count(iterations, "iterations")
         balance = scheme is None if balance is None else bool(balance)
-        super().__init__(scheme, depth, per_iteration, steps, gradient != "implicit", balance)
+        learn = gradient != "implicit"
+        super().__init__(scheme, depth, per_iteration, steps, learn, balance, precondition)
         self.iterations = depth
         self.gradient = one_of(gradient, "gradient", ("unrolled", "checkpoint", "implicit"))
 
@@ -155,7 +162,7 @@ def unroll(
     compiled = None if torch.compiler.is_compiling() else layer.compiled
     implicit, fuse = _is_implicit(layer), compiled is None and not tracing()
     with one_call():
-        plan = _plan(layer, source, layer.scheme if scheme is None else scheme)
+        plan = _plan(layer, source, layer.scheme if scheme is None else scheme, fuse)
         if implicit:
             refuse_tracing('gradient="implicit"')
         unroller = Unroller(plan, keep, compiled, fuse, callable(problem))
@@ -203,10 +210,13 @@ def _length(layer: UnrolledPDS, problem: Problems, iterations: int) -> int:
     return length
 
 
-def _plan(layer: UnrolledPDS, source: Source, scheme: Scheme | None) -> Plan:
+def _plan(layer: UnrolledPDS, source: Source, scheme: Scheme | None, fuse: bool) -> Plan:
     problems, x0 = source.problems, source.x0
     if layer.balance or scheme is None:
-        return Balanced(source, scheme, layer, source.problem(0, x0))
+        first = source.problem(0, x0)
+        if layer.precondition and scheme is None and (form := form_for(first, x0)) is not None:
+            return Preconditioned(source, form, layer, first, fuse)
+        return Balanced(source, scheme, layer, first)
     if isinstance(problems, Problem):
         return Scheduled(source, scheme, layer.schedule(problems, x0, scheme))
     if callable(problems):

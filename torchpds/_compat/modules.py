@@ -102,7 +102,8 @@ def _accept_scalar_moments(parameter: Tensor) -> None:
 
 def _layer(layer: UnrolledPDS) -> None:
     _rename(vars(layer), _LAYER)
-    vars(layer).setdefault("balance", False)
+    for name, default in [("balance", False), ("precondition", False), ("_asked", None)]:
+        vars(layer).setdefault(name, default)
     if "depth" not in vars(layer) and layer.scheme is not None:
         varying = layer.per_iteration and layer.fixed is None
         layer.depth = len(layer.raw) if varying else layer.iterations

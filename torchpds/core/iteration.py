@@ -4,7 +4,7 @@ The paper's wₖ is held as ηₖLₖa − sₖ, for a point a that we call the 
 (Kx)ₖ, sₖ is the estimate of the dual variable, which means the same under any steps.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -19,6 +19,7 @@ from .problem import Problem
 from .steps import Steps
 
 Vectors = Sequence[Tensor] | Mapping[int, Tensor | None]
+Inverse = Callable[[Tensor], Tensor]
 
 
 class Dual(Protocol):
@@ -149,8 +150,13 @@ class Iteration(NamedTuple):
     after: Position
 
 
-def iterate(problem: Problem, scheme: Scheme, position: Position) -> Iteration:
-    """One iteration, on arguments that have been checked."""
+def iterate(
+    problem: Problem, scheme: Scheme, position: Position, inverse: Inverse | None = None
+) -> Iteration:
+    """One iteration, on arguments that have been checked.
+
+    If x has the inner product ⟨u, Gv⟩, adjoints and fields gain a factor G⁻¹, which is `inverse`.
+    """
     rows, C, z, duals = scheme.rows, problem.fields, position.z, list(position.duals)
     A = [None] * (scheme.nodes - len(problem.resolvents)) + list(problem.resolvents)
     γ, λ = position.steps.gamma, position.steps.relaxation
@@ -176,7 +182,7 @@ def iterate(problem: Problem, scheme: Scheme, position: Position) -> Iteration:
         force = mix((rows.P_minus_Q[i], C_Rx), (rows.Q[i], C_Px), (rows.H[i], Lt_s))
         assert v is not None
         if force is not None:
-            v = plus(v, γ, force, -1 / δ)
+            v = plus(v, γ, force if inverse is None else inverse(force), -1 / δ)
         A_i = A[i]
         x.append(v if A_i is None else A_i(v, γ if δ == 1 else γ * (1 / δ)))
 

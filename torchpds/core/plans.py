@@ -16,7 +16,7 @@ from .problem import Problem
 from .schedule import StepSchedule, checked_constants, fractions_near
 from .states import State, resumed
 from .steps import Steps
-from .unrolling import Detail, Progress, Stage, Unroller
+from .unrolling import Progress, Stage, Unroller
 from .validation import check_problem, check_start, check_successor, check_type
 
 Problems = Problem | Sequence[Problem] | Callable[[int, Tensor], Problem]
@@ -42,12 +42,9 @@ class Source(NamedTuple):
     def next_problem(self, t: int, progress: Progress) -> Problem:
         return self.problem(t, progress.last.nodes[-1] if callable(self.problems) else self.x0)
 
-    def reads(self) -> Detail:
-        return "output" if callable(self.problems) else "state"
-
     def position(self, stage: Stage, fuse: bool) -> Position:
         """From the state, or else at x0 with zero duals."""
-        (scheme, problem, steps, _), x0 = stage, self.x0
+        (scheme, problem, steps), x0 = stage[:3], self.x0
         if self.state is not None:
             return resumed(stage, x0, self.state, fuse)
         z = tuple(x0 if abs(c - 1) < 1e-15 else c * x0 for c in scheme.rows.c)
@@ -71,8 +68,8 @@ class Scheduled(NamedTuple):
         length = self.source.length if isinstance(self.steps, StepSchedule) else len(self.steps)
         return self._stage(t, self.source.next_problem(t, progress)) if t < length else None
 
-    def reads(self, t: int) -> Detail:
-        return self.source.reads()
+    def reviews(self, t: int) -> bool:
+        return False
 
     def _stage(self, t: int, problem: Problem) -> Stage:
         if not isinstance(self.steps, StepSchedule):
@@ -103,7 +100,7 @@ class Balanced:
     ) -> None:
         self.source, self.scheme, self.owner = source, scheme, owner
         self.varies, x0 = not isinstance(source.problems, Problem), source.x0
-        self.reviews = balancing.reviews(owner.depth)
+        self.dates = balancing.reviews(owner.depth)
         check_start(x0)
         # Now, since an implicit layer iterates with gradients turned off.
         placement = choose_placement(first, x0) if scheme is None else None
@@ -120,13 +117,13 @@ class Balanced:
         return self.first, position
 
     def follow(self, t: int, progress: Progress) -> Stage | None:
-        scheme, problem, _, _ = stage = progress.stage
+        scheme, problem, *_ = stage = progress.stage
         memory = cast(Memory, stage.memory)
         if memory.upcoming:
             later = memory._replace(upcoming=memory.upcoming[1:])
             return Stage(scheme, problem, memory.upcoming[0], later)
         changes = self.varies and t < self.source.length
-        if t in self.reviews:
+        if t in self.dates:
             variables = balancing.variables(problem, scheme, progress.last)
             arguments = t, variables, memory.corrections, balancing.RULE
             memory = memory._replace(balance=balancing.reviewed(memory.balance, *arguments))
@@ -140,8 +137,8 @@ class Balanced:
             memory = memory._replace(corrections=self._corrections(scheme, problem, t))
         return self._stage(t, scheme, problem, memory)
 
-    def reads(self, t: int) -> Detail:
-        return "all" if t in self.reviews else self.source.reads()
+    def reviews(self, t: int) -> bool:
+        return t in self.dates
 
     def _arranged(self, problem: Problem, placement: Placement | None) -> tuple[Scheme, Problem]:
         if self.scheme is not None:
@@ -162,7 +159,7 @@ class Balanced:
 
     def _stage(self, t: int, scheme: Scheme, problem: Problem, memory: Memory) -> Stage:
         """With the steps up to the next review, which cost no more to compute than one set."""
-        stop = min([u for u in self.reviews if u > t] + [self.owner.depth])
+        stop = min([u for u in self.dates if u > t] + [self.owner.depth])
         steps, *upcoming = memory.corrections.steps(memory.balance, range(t, stop))
         return Stage(scheme, problem, steps, memory._replace(upcoming=upcoming))
 

@@ -44,6 +44,7 @@ class Fractions(NamedTuple):
 
 USUAL = Fractions()
 BALANCED = Fractions(alpha=0.005, gamma=0.5, relaxation=0.995, eta=0.995)
+PRECONDITIONED = 2  # its bit of the fingerprint
 SHARES = 4  # how many composites learn their share of the range, if there is no scheme
 
 
@@ -53,6 +54,7 @@ class StepSchedule(Holder):
     Attributes:
         raw: the logits of the fractions of α, γ, λ, η₁, η₂, …, in one row or one an iteration.
         balance: whether those correct the balancing rule, as `fractions` describes.
+        precondition: whether each row of an operator gets a step of its own, where it can.
         starting: the rows of logits that `reset_parameters` returns to.
         fixed: the steps that a user gave in place of `raw`, or None.
         fingerprint: identifies the scheme in a state dict.
@@ -68,6 +70,7 @@ class StepSchedule(Holder):
         steps: Steps | None,
         learn: bool,
         balance: bool,
+        precondition: bool | None = None,
     ) -> None:
         super().__init__()
         if scheme is not None:
@@ -77,12 +80,13 @@ class StepSchedule(Holder):
                 "A layer with no scheme balances its steps, and one with fixed steps cannot; "
                 "give a scheme with steps= or balance=False."
             )
-        self.scheme, self.depth, self.per_iteration, self.balance = (
-            scheme,
-            depth,
-            per_iteration,
-            balance,
-        )
+        if precondition and scheme is not None:
+            raise ValueError(
+                "Only a layer with no scheme preconditions; leave out the scheme or precondition=."
+            )
+        self.scheme, self.depth, self.per_iteration = scheme, depth, per_iteration
+        self.balance, self._asked = balance, precondition
+        self.precondition = scheme is None if precondition is None else bool(precondition)
         self.fixed = None if steps is None else FixedSteps(steps)
         self.register_buffer("fingerprint", torch.empty(fingerprint_of(self).shape))
         self.starting = [self._logits(BALANCED if balance else USUAL)]
@@ -207,7 +211,15 @@ class StepSchedule(Holder):
         upgrade_state_dict(self, state_dict, prefix)
         saved = state_dict.get(prefix + "fingerprint")
         if saved is not None and not saved.is_meta:
-            if int(from_digits(saved)) != _code(self):
+            differences = int(from_digits(saved)) ^ _code(self)
+            if self.scheme is None and differences == PRECONDITIONED:
+                if self._asked is not None:
+                    raise RuntimeError(
+                        f"These steps were learned with precondition={not self.precondition}; "
+                        "build the layer with that, or leave the argument out."
+                    )
+                self.precondition = not self.precondition
+            elif differences:
                 raise RuntimeError(
                     f"These steps were saved with another scheme than {self.scheme} and balance="
                     f"{self.balance}; build the module with the scheme (graph, agents and kappa) "
@@ -263,7 +275,8 @@ def fingerprint_of(owner: StepSchedule) -> Tensor:
 
 
 def _code(owner: StepSchedule) -> int:
-    return (0 if owner.scheme is None else owner.scheme.fingerprint) ^ owner.balance
+    own = PRECONDITIONED * owner.precondition if owner.scheme is None else owner.scheme.fingerprint
+    return own ^ owner.balance
 
 
 def _to_fractions(raw: Tensor) -> Tensor:

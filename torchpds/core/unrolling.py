@@ -1,8 +1,9 @@
 """Runs iterations whose steps, and even whose problem, may differ."""
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Literal, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,21 +12,35 @@ from .._support.torch_internals import in_func_transform
 from ..schemes import Scheme
 from .checkpoints import Checkpointer
 from .duals import dual_for
-from .iteration import Iteration, PaperDual, Position, followed, iterate, position_of, relocate
+from .iteration import Inverse, Iteration, PaperDual, Position, followed, iterate, position_of, relocate
 from .problem import Problem
 from .steps import Steps
 from .validation import check_successor
 
-Detail = Literal["state", "output", "all"]
 
 
 class Stage(NamedTuple):
-    """What an iteration solves, and how. `memory` is for whatever chooses the next stage."""
+    """What an iteration solves, and how.
+
+    Attributes:
+        memory: for whatever chooses the next stage.
+        inverse: that of x's inner product, if it has one of its own.
+        answer: gives the output, if that is not the last node's value.
+    """
 
     scheme: Scheme
     problem: Problem
     steps: Steps
     memory: object = None
+    inverse: Inverse | None = None
+    answer: Callable[[Iteration], Tensor] | None = None
+
+    def iterate(self, position: Position, output: bool = True) -> Iteration:
+        """One iteration. With `output`, the answer stands in for the last node."""
+        last = iterate(self.problem, self.scheme, position, self.inverse)
+        if self.answer is None or not output:
+            return last
+        return last._replace(nodes=(*last.nodes[:-1], self.answer(last)))
 
 
 class Progress(NamedTuple):
@@ -49,13 +64,13 @@ class Plan(Protocol):
     def follow(self, t: int, progress: Progress) -> Stage | None:
         """Iteration t's stage, or None to keep the last one."""
 
-    def reads(self, t: int) -> Detail:
-        """What `follow` needs of iteration t − 1."""
+    def reviews(self, t: int) -> bool:
+        """Whether `follow` needs all of iteration t − 1, and not just its output."""
 
 
 def moved(position: Position, previous: Problem | None, stage: Stage, fuse: bool) -> Position:
     """The same point and duals under the stage's steps, and its terms if they follow others."""
-    scheme, problem, steps, _ = stage
+    scheme, problem, steps = stage[:3]
     if previous is None:
         return relocate(problem, scheme, position, steps)
     check_successor(problem, previous)
@@ -78,7 +93,7 @@ def _compilable(
     budget = getattr(torch.autograd.graph, "region_activation_memory_budget", None)
     with budget(0.0) if budget and torch.compiler.is_compiling() else nullcontext():
         position = moved(position, previous, stage, False) if moves else position
-        _, nodes, (z, duals, steps, _) = iterate(stage.problem, stage.scheme, position)
+        _, nodes, (z, duals, steps, _) = stage.iterate(position, output)
         after = position_of(stage.problem, steps, z, [dual.w() for dual in duals])
     return nodes[-1:] if output else (), after
 
@@ -136,6 +151,7 @@ class Unroller(NamedTuple):
         return progress, kept
 
     def _advance(self, t: int, progress: Progress | None, final: bool) -> Progress:
+        output = final or self.keep or self.live
         if progress is None:
             stage, position = self.plan.begin(self.fuse)
         else:
@@ -146,13 +162,12 @@ class Unroller(NamedTuple):
             if new is not None:
                 previous = stage.problem if self.live or new.problem is not stage.problem else None
                 stage = new
-            if self.compiled is not None and not final and self.plan.reads(t + 1) != "all":
-                output = self.keep or self.plan.reads(t + 1) == "output"
+            if self.compiled is not None and not final and not self.plan.reviews(t + 1):
                 arguments = position, new is not None, previous, output
                 nodes, after = self.compiled.advance(stage._replace(memory=None), *arguments)
                 return Progress(stage, Iteration(position, nodes, after))
             position = position if new is None else moved(position, previous, stage, self.fuse)
-        before, nodes, after = iterate(stage.problem, stage.scheme, position)
+        before, nodes, after = stage.iterate(position, output)
         after = after if final else followed(stage.problem, stage.scheme, after)
         return Progress(stage, Iteration(before, nodes, after))
 

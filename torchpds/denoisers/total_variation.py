@@ -70,7 +70,7 @@ class TotalVariationDenoiser(Denoiser):
                 raise ValueError(
                     'balance=True needs resolvent="split", and backend "auto" or "torch".'
                 )
-            self.layer = UnrolledPDS(None, iterations, per_iteration, gradient)
+            self.layer = UnrolledPDS(None, iterations, per_iteration, gradient, precondition=False)
             return
         scheme = _LINES[2] if resolvent == "exact" else schemes.single()
         self.layer = UnrolledPDS(

@@ -1,5 +1,6 @@
 """Gradients of data terms Σ weight·loss(A x, target)."""
 
+import torch
 from torch import Tensor, nn
 
 from .. import prox
@@ -126,3 +127,34 @@ class Logistic(_Loss):
 
     def _slope(self, prediction: Tensor, target: Scalar) -> Tensor:
         return prediction.sigmoid() - tensor(target, prediction).clamp_min(0)
+
+
+class LogisticLoss(prox.Prox):
+    """The resolvent of a logistic term's loss, without its operator."""
+
+    separable = keeps_precision = True
+
+    def __init__(self, term: Logistic) -> None:
+        super().__init__()
+        self.loss = Logistic(term.target)
+        self.loss.strength = term.strength
+
+    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
+        # Solves y + a·sigmoid(y) = b. By symmetry, y ≤ 0, where the left side is convex.
+        _, target, weight = compared(self.loss, v)
+        a = tensor(step * weight, v)
+        b = v + a * tensor(target, v).clamp_min(0)
+        upper = b > a / 2
+        b = torch.where(upper, v - a * (1 - tensor(target, v).clamp_min(0)), b) * (1 - 2 * upper)
+        with torch.no_grad():  # from above, as sigmoid(y) ≥ exp(y)/2, Newton cannot overshoot
+            shift = (a / 2).log()
+            y = torch.where(b + shift > 1, (b + shift).clamp_min(1).log() - shift, b).clamp_max(0)
+        y = y.detach()
+        for _ in range(7):
+            chance = y.sigmoid()
+            y = y - (y + a * chance - b) / (1 + a * chance * (1 - chance))
+        return torch.where(upper, -y, y)
+
+    def units(self, x: Tensor) -> prox.Units:
+        weight = compared(self.loss, x)[2]
+        return prox.Units(distance=1.0, curvature=weight / 8)

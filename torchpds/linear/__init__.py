@@ -1,7 +1,7 @@
 """Linear operators. Each has `.adjoint(y)`, and `.norm(x)`: an upper bound on its norm."""
 
 from .algebra import Compose, Stack
-from .base import Diagonal, Filters, Identity, Linear, Part, Response
+from .base import Band, Diagonal, Filters, Identity, Linear, Part, Response
 from .blur import Blur
 from .convolution import Convolution
 from .differences import Difference, Gradient
@@ -14,7 +14,7 @@ from .sampling import Coils, Select, Subsample
 from .wavelet import Wavelet
 
 __all__ = [
-    "Blur", "Coils", "Compose", "Convolution", "Diagonal", "Difference", "Filters", "Fourier",
-    "Function", "Gradient", "Identity", "Incidence", "Linear", "Matrix", "Part", "Physics", "Radon",
-    "Response", "Select", "Stack", "Subsample", "Wavelet",
+    "Band", "Blur", "Coils", "Compose", "Convolution", "Diagonal", "Difference", "Filters",
+    "Fourier", "Function", "Gradient", "Identity", "Incidence", "Linear", "Matrix", "Part",
+    "Physics", "Radon", "Response", "Select", "Stack", "Subsample", "Wavelet",
 ]  # fmt: skip

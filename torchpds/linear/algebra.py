@@ -19,17 +19,20 @@ from .._support.tensors import (
 )
 from .base import (
     Algebra,
+    Band,
     Linear,
     LinearLike,
     Operator,
     Part,
     Response,
     adjoint_at,
+    band_of,
     is_entrywise,
     largest,
     promoted,
 )
 from .closed_forms import aliased, enlarged
+from .matrices import Matrix
 from .physics import as_linear, operator
 
 
@@ -67,6 +70,23 @@ class Compose(Linear):
 
     def reads(self, x: Tensor) -> Part | None:
         return as_linear(self.inner).reads(x)
+
+    def band(self, x: Tensor) -> Band | None:
+        if (inner := band_of(self.inner, x)) is None and not is_entrywise(self.inner):
+            return None
+        if is_entrywise(self.outer):
+            return inner
+        outer = band_of(self.outer, self.inner(x.detach()))
+        if inner is None or outer is None:
+            return outer
+        joined = Band(inner.dim, inner.first + outer.first, inner.last + outer.last)
+        return joined if inner.dim == outer.dim else None
+
+    def magnitudes(self, x: Tensor) -> Linear | None:
+        if (inner := as_linear(self.inner).magnitudes(x)) is None:
+            return None
+        outer = as_linear(self.outer).magnitudes(self.inner(x.detach()))
+        return None if outer is None else Compose(outer, inner)
 
     def frequency_response(self, x: Tensor) -> Response | None:
         return _combined(self.inner, self.outer, x, add=False)
@@ -127,7 +147,21 @@ def _innermost_run(factors: Sequence[Linear], x: Tensor) -> tuple[int, Scalar]:
             return count, _peak(root(aliased(squared(gains), run[0].subsampling)), x)
         if (exact := _exact_norm(_product(run), x)) is not None:
             return count, exact
+        if (bound := _scaled_sparse_bound(run, x)) is not None:
+            return count, bound
     return 1, factors[-1].norm(x)
+
+
+def _scaled_sparse_bound(run: Sequence[Linear], x: Tensor) -> Scalar | None:
+    """For a sparse matrix between diagonals, the bound that `Matrix` gives their product."""
+    mixing = [factor for factor in run if not factor.entrywise]
+    if len(mixing) != 1 or not isinstance(mixing[0], Matrix) or not mixing[0].sparse:
+        return None
+    L = _product(run).magnitudes(x)
+    assert L is not None
+    image = L(torch.ones_like(x.real))
+    sums = L.adjoint(image), L(L.adjoint(torch.ones_like(image)))
+    return root(torch.minimum(*(tensor(largest(each, each), x) for each in sums)))
 
 
 class Sum(Linear):
@@ -177,6 +211,18 @@ class Sum(Linear):
     def reads(self, x: Tensor) -> Part | None:
         return _union(_parts([self.first, self.second], x))
 
+    def band(self, x: Tensor) -> Band | None:
+        mixing = [band_of(A, x) for A in (self.first, self.second) if not A.entrywise]
+        bands = [band for band in mixing if band is not None]
+        if not bands or len(bands) < len(mixing) or bands[0].dim != bands[-1].dim:
+            return None
+        other = bands[1] if len(bands) == 2 else Band(bands[0].dim, 0, 0)
+        return Band(other.dim, min(bands[0].first, other.first), max(bands[0].last, other.last))
+
+    def magnitudes(self, x: Tensor) -> Linear | None:
+        first, second = self.first.magnitudes(x), self.second.magnitudes(x)
+        return None if first is None or second is None else first + second
+
 
 class Adjoint(Linear):
     """`original.H`."""
@@ -214,6 +260,14 @@ class Adjoint(Linear):
     def frequency_response(self, x: Tensor) -> Response | None:
         response = self.original.frequency_response(x)
         return None if response is None else response._replace(gains=response.gains.conj())
+
+    def band(self, x: Tensor) -> Band | None:
+        band = band_of(self.original, self(x.detach()))
+        return None if band is None else Band(band.dim, -band.last, -band.first)
+
+    def magnitudes(self, x: Tensor) -> Linear | None:
+        original = self.original.magnitudes(self(x.detach()))
+        return None if original is None else original.H
 
 
 Algebra.product, Algebra.sum, Algebra.adjoint = Product, Sum, Adjoint
@@ -264,6 +318,10 @@ class Stack(Linear):
 
     def reads(self, x: Tensor) -> Part | None:
         return _union(_parts(self._operators(), x))
+
+    def magnitudes(self, x: Tensor) -> Linear | None:
+        known = [each for A in self._operators() if (each := A.magnitudes(x)) is not None]
+        return Stack(known, self.dim) if len(known) == len(self.members) else None
 
     def _operators(self) -> list[Linear]:
         return [A for A in self.members if isinstance(A, Linear)]

@@ -61,6 +61,17 @@ class Part(NamedTuple):
     indices: frozenset[int]
 
 
+class Band(NamedTuple):
+    """Along `dim`, entry i of L x depends only on x[i + first], …, x[i + last].
+
+    The other axes keep their sizes, and L mixes nothing across them.
+    """
+
+    dim: int
+    first: int
+    last: int
+
+
 class Filters(NamedTuple):
     """L x as `Convolution` computes it, on each of the images that x's leading axes hold."""
 
@@ -85,7 +96,7 @@ class Linear(Term):
     subsampling = 0
     shortcuts = (
         *Term.shortcuts, "entrywise", "orthonormal_rows", "subsampling", "least_squares",
-        "as_matrix", "frequency_response", "reads", "as_filters",
+        "as_matrix", "frequency_response", "reads", "as_filters", "band", "magnitudes",
     )  # fmt: skip
 
     def forward(self, x: Tensor) -> Tensor:
@@ -145,6 +156,17 @@ class Linear(Term):
     def reads(self, x: Tensor) -> Part | None:
         """The part of x that it depends on, if that is not the whole."""
         return None
+
+    def band(self, x: Tensor) -> Band | None:
+        """Which entries of x each row reads, if it acts along one axis. See `magnitudes`."""
+        return None
+
+    def magnitudes(self, x: Tensor) -> "Linear | None":
+        """The operator with the absolute values of its entries, if those are few.
+
+        A layer preconditions an operator that has this, a `band` or `as_matrix`.
+        """
+        return Diagonal(entries_of(self, x).abs()) if self.entrywise else None
 
     @property
     def H(self) -> "Linear":
@@ -225,6 +247,23 @@ def deconvolution_by(
 
 def is_entrywise(operator: LinearLike | None) -> bool:
     return operator is None or (isinstance(operator, Linear) and operator.entrywise)
+
+
+def entries_of(operator: Linear, x: Tensor) -> Tensor:
+    """The factors of an entrywise operator. They broadcast against x."""
+    if type(operator) is Diagonal:
+        return tensor(broadcastable(operator.diagonal, "diagonal", x), x)
+    return tensor(1.0, x) if type(operator) is Identity else operator(torch.ones_like(x))
+
+
+def band_of(operator: LinearLike, x: Tensor) -> Band | None:
+    """The one that it declares, or that of its matrix. Its `dim` counts from the end."""
+    if not isinstance(operator, Linear):
+        return None
+    if (band := operator.band(x)) is not None:
+        return band._replace(dim=band.dim % x.ndim - x.ndim) if band.dim % x.ndim else None
+    matrix = operator.as_matrix()
+    return None if matrix is None else Band(-1, 1 - matrix.shape[-2], matrix.shape[-1] - 1)
 
 
 def is_uniform(values: Tensor, like: Tensor) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._support.checks import Scalar, count, tracing
 from .._support.tensors import in_float64
-from .base import Filters, Linear
+from .base import Band, Filters, Linear
 
 
 def difference_norm(points: int | Tensor, like: Tensor) -> Scalar:
@@ -58,8 +58,28 @@ class Difference(Linear):
     def bound(self, x: Tensor) -> Scalar:
         return math.prod([difference_norm(x.shape[self.dim] - k, x) for k in range(self.order)])
 
+    def band(self, x: Tensor) -> Band:
+        return Band(self.dim, 0, self.order)
+
+    def magnitudes(self, x: Tensor) -> Linear:
+        return _Sums(self.order, self.dim)
+
     def extra_repr(self) -> str:
         return f"order={self.order}, dim={self.dim}"
+
+
+class _Sums(Difference):
+    """(L x)ᵢ = xᵢ₊₁ + xᵢ, applied `order` times."""
+
+    def multiply(self, x: Tensor) -> Tensor:
+        for _ in range(self.order):
+            x = _pad(x, self.dim, -1, 0) + _pad(x, self.dim, 0, -1)
+        return x
+
+    def transpose(self, y: Tensor) -> Tensor:
+        for _ in range(self.order):
+            y = _pad(y, self.dim, 1, 0) + _pad(y, self.dim, 0, 1)
+        return y
 
 
 class Gradient(Linear):

@@ -13,7 +13,7 @@ from .._support.migration import StateDict, upgrade_state_dict
 from .._support.reuse import reused_with
 from .._support.spectral import spectral_norm
 from .._support.tensors import in_float64, root
-from .base import Linear, promoted
+from .base import Band, Linear, promoted
 
 
 def multiply(matrix: Tensor, x: Tensor) -> Tensor:
@@ -88,6 +88,15 @@ class Matrix(Linear):
     def as_matrix(self) -> Tensor | None:
         return None if self.sparse else self.matrix
 
+    def band(self, x: Tensor) -> Band | None:
+        return Band(-1, 1 - self.shape[-2], self.shape[-1] - 1)
+
+    def magnitudes(self, x: Tensor) -> Linear | None:
+        if not self.sparse:
+            return None
+        row, column, values = self._triplets()
+        return _Entries(row, column, values.abs(), self.shape)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         entries = self._buffers.get("entries")
         super()._apply(fn, recurse)
@@ -115,6 +124,20 @@ class Matrix(Linear):
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, sparse={self.sparse}"
+
+
+class _Entries(Linear):
+    """A sparse matrix that serves one call."""
+
+    def __init__(self, row: Tensor, column: Tensor, values: Tensor, shape: Sequence[int]) -> None:
+        super().__init__()
+        self.row, self.column, self.values, self.shape = row, column, values, shape
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return _scatter(self.row, self.column, self.values, self.shape, x)
+
+    def transpose(self, y: Tensor) -> Tensor:
+        return _scatter(self.column, self.row, self.values, self.shape[::-1], y)
 
 
 def _exact_norm(matrix: Tensor) -> Tensor:
@@ -149,6 +172,9 @@ class Incidence(Matrix):
         register_value(
             self, "matrix", torch.tensor([-1.0, 1.0], device=edges.device).repeat(len(edges))
         )
+
+    def band(self, x: Tensor) -> None:
+        return None
 
 
 def _with_values() -> torch.device:

@@ -6,7 +6,7 @@ from torch import Tensor
 from .._support.checks import Scalar, count, floating
 from .._support.holder import register_value
 from .._support.tensors import matched, root, rows, squared
-from .base import Linear, Part
+from .base import Band, Linear, Part
 
 
 class Subsample(Linear):
@@ -92,6 +92,12 @@ class Select(Linear):
 
     def reads(self, x: Tensor) -> Part:
         return Part(self.dim % x.ndim, frozenset(range(self.start, self.stop)))
+
+    def band(self, x: Tensor) -> Band | None:
+        return None if self.drops else Band(self.dim, self.start, self.start)
+
+    def magnitudes(self, x: Tensor) -> Linear:
+        return self
 
     def extra_repr(self) -> str:
         index = self.start if self.drops else f"{self.start}:{self.stop}"

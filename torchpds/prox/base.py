@@ -46,11 +46,11 @@ class Prox(Term):
 
     A subclass writes `resolve`, and `penalty` if there is an f. Both get single or double
     precision. It sets `separable = True` if it treats each entry alone and takes a step for each,
-    which lets `solve` rescale the entries.
+    which lets a layer precondition its rows.
     """
 
     separable = False
-    shortcuts = (*Term.shortcuts, "as_composite", "dual_ball", "for_one_run")
+    shortcuts = (*Term.shortcuts, "as_composite", "dual_ball", "for_one_run", "groups")
 
     def forward(self, v: Tensor, step: Scalar = 1.0) -> Tensor:
         """The resolvent at v. `step` is a number, or a tensor that broadcasts against v."""
@@ -72,6 +72,10 @@ class Prox(Term):
     def units(self, x: Tensor) -> Units:
         """Its typical sizes near x."""
         return Units()
+
+    def groups(self, x: Tensor) -> tuple[int, ...]:
+        """The axes along which it couples entries. It takes a step for each group along them."""
+        return () if self.separable else tuple(range(1, x.ndim))
 
     def is_direct(self, x: Tensor) -> bool:
         """Whether it needs no inner iteration for inputs like x. If so, a layer keeps it whole."""
@@ -142,6 +146,12 @@ def units_of(resolvent: ResolventLike, x: Tensor) -> Units:
 
 def is_separable(resolvent: ResolventLike) -> bool:
     return getattr(resolvent, "separable", False)
+
+
+def groups_of(resolvent: ResolventLike, x: Tensor) -> tuple[int, ...]:
+    if isinstance(resolvent, Prox):
+        return resolvent.groups(x)
+    return () if getattr(resolvent, "separable", False) else tuple(range(1, x.ndim))
 
 
 def total(x: Tensor) -> Tensor:

@@ -29,6 +29,9 @@ class _Wrapper(Prox):
     def separable(self) -> bool:  # type: ignore[override]
         return self.inner.separable
 
+    def groups(self, x: Tensor) -> tuple[int, ...]:
+        return self.inner.groups(x)
+
 
 class Shift(_Wrapper):
     """f(x − offset), for the f of `inner`."""

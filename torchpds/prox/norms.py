@@ -28,6 +28,9 @@ class L2Norm(Weighted):
         lengths = length(x, self._group_axes(x))
         return self.strength(lengths) * lengths
 
+    def groups(self, x: Tensor) -> tuple[int, ...]:
+        return self._group_axes(x)
+
     def units(self, x: Tensor) -> Units:
         dims = self._group_axes(x)
         return Units(slope=self.strength(x, group_shape(x, dims)) / group_size(x, dims) ** 0.5)

@@ -1,0 +1,11 @@
+"""Algorithm 1 with a step for each row of the operators, in the inner product that those give.
+
+    forms.py      whether x's inner product is dense, banded or diagonal
+    rows.py       each operator's share of it
+    inverses.py   solves with it
+    terms.py      where each term of a problem goes
+    rule.py       the rows' first steps, and their reviews
+    plan.py       all that, iteration by iteration
+
+docs/preconditioning.md describes the method, and docs/theory.md why it converges.
+"""

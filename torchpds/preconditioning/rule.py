@@ -1,0 +1,162 @@
+"""The steps of the rows: where they start, and how a review changes them.
+
+A row that sits at a kink wants a large step, and one on a flat part a small one. The ratio of its
+dual's move to its own tells which it is. Scaling a row or an unknown scales every quantity here to
+match. All are differentiable, and the host reads no value.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import prox
+from .._support.tensors import broadcastable, per_sample, root, tensor
+from ..prox.base import ResolventLike, Units, units_of
+from ..prox.lengths import length, sample_axes
+from .rows import SINKHORN_ROUNDS, Entrywise, Normed, Rows, Sparse
+
+
+class Rule(NamedTuple):
+    """Steps start at `start` times the usual guess, and stay within a range of that.
+
+    A review multiplies them by at most `most`, and by their ratio to the power `gain`.
+    """
+
+    start: float
+    most: float
+    gain: float
+    lowest: float
+    highest: float
+
+
+EXACT = Rule(start=1.0, most=2.5, gain=1.0, lowest=1e-8, highest=1e8)
+SPARSE = Rule(start=1.0, most=2.0, gain=0.5, lowest=1e-4, highest=1e4)
+NORMED = Rule(start=1.0, most=4.0, gain=0.5, lowest=1e-8, highest=1e8)
+ROUNDING = 32  # units in the last place, below which a move is taken for rounding
+FLATTEST = 0.03  # the least curvature that counts, beside the terms' slopes over their distances
+
+
+class Composite(NamedTuple):
+    """Its steps are equal along the axes `groups`."""
+
+    B: ResolventLike
+    rows: Rows
+    image: Tensor
+    groups: tuple[int, ...]
+
+    @property
+    def rule(self) -> Rule:
+        kind = type(self.rows)
+        return SPARSE if kind is Sparse else NORMED if kind is Normed else EXACT
+
+    def steps_for(self, spread: Tensor) -> Tensor:
+        """Under which each row, or group of rows, has length 1."""
+        lengths = self.rows.lengths(spread).expand(self.image.shape)
+        if self.groups:
+            lengths = lengths.mean(self.groups, keepdim=True)
+        return 1 / (lengths + (lengths == 0))
+
+
+class Seen(NamedTuple):
+    """A composite's y and its subgradient there, at a review."""
+
+    y: Tensor
+    dual: Tensor
+
+
+def reviews(limit: int) -> list[int]:
+    """The counts of iterations, below the limit, after which the steps are reviewed."""
+    counts, t = [], 2
+    while t < limit:
+        counts.append(t)
+        t += max(2, t // 10)
+    return counts
+
+
+def guessed_curvature(
+    known: Tensor,
+    composites: Sequence[Composite],
+    pulls: Sequence[Tensor],
+    slopes: Sequence[Tensor],
+    x: Tensor,
+) -> Tensor:
+    """A positive curvature for each unknown, where the quadratic terms give too little or none.
+
+    The operators' columns give the unknowns' units. The level is that of the `known` curvatures, or
+    that of the terms' slopes over the distances to go. `pulls` are the forces of quadratic terms at
+    x, and `slopes` those of linear ones.
+    """
+    units = [_units(each.B, each.image) for each in composites]
+    columns = torch.ones_like(known)
+    for each, (_, _, curvature) in zip(composites, units):
+        if isinstance(curvature, Tensor) or curvature:
+            bends = tensor(curvature, x).abs().expand(each.image.shape)
+            known = known + _mean_of(each.rows, bends, columns)
+    mixing = [each for each in composites if not isinstance(each.rows, Entrywise)] or composites
+    for _ in range(SINKHORN_ROUNDS if mixing else 0):
+        parts = [each.rows.diagonal(each.steps_for(1 / columns), 1 / columns) for each in mixing]
+        columns = sum(parts[1:], parts[0]).expand(x.shape)
+        columns = columns + (columns == 0)
+
+    # Sizes in the units in which the rows and the columns have length 1.
+    scale, flat = columns.sqrt(), known == 0
+    distances = [x * scale, *(pull * scale * ~flat / (known + flat) for pull in pulls)]
+    forces = [slope / scale for slope in slopes]
+    for each, (distance, slope, _) in zip(composites, units):
+        unit = each.steps_for(1 / columns).sqrt().expand(each.image.shape)
+        distances.append(distance * unit)
+        forces.append(slope / unit)
+    distance, force, level = (_typical(v, x) for v in (distances, forces, [known / columns]))
+    ratio = force * (distance > 0) / (distance + (distance == 0))
+    missing = torch.where(level > 0, torch.maximum(level, FLATTEST * ratio), ratio + (ratio == 0))
+    return torch.where(flat, missing * columns, torch.maximum(known, FLATTEST * ratio * columns))
+
+
+def _mean_of(rows: Rows, curvatures: Tensor, ones: Tensor) -> Tensor:
+    if isinstance(rows, Normed):  # whose diagonal is that of the largest
+        even = _typical([curvatures / rows.pattern], curvatures) * rows.pattern
+        return rows.diagonal(even, ones)
+    return rows.diagonal(curvatures, ones)
+
+
+def _units(B: ResolventLike, image: Tensor) -> Units:
+    if type(B) not in (prox.Box, prox.Nonnegative):
+        return units_of(B, image)
+    assert isinstance(B, prox.Box)
+    lower, upper = (tensor(broadcastable(v, "A bound", image), image) for v in (B.lower, B.upper))
+    nearest = torch.minimum((image - lower).abs(), (image - upper).abs())
+    return Units(distance=torch.where(nearest < math.inf, nearest, 0))
+
+
+def _typical(parts: Sequence[Tensor], like: Tensor) -> Tensor:
+    """Each sample's mean of the nonzero entries. It averages roots, which outliers sway little."""
+    if not parts:
+        return tensor(0.0, like)
+    roots = root(torch.cat([part.flatten(1) for part in parts], 1).abs())
+    return per_sample((roots.sum(1) / roots.detach().sign().sum(1).clamp_min(1)).square(), like)
+
+
+def reviewed(
+    composite: Composite, steps: Tensor, first: Tensor, then: Seen, now: Seen, move: Tensor
+) -> Tensor:
+    """The steps after a review. `first` are those of the start, and `move` is that of x."""
+    rows, rule, groups = composite.rows, composite.rule, composite.groups
+    own = rows.reach(move) if isinstance(rows, Sparse | Normed) else now.y - then.y
+    sizes = [now.dual - then.dual, steps * own, now.dual, steps * now.y]
+    if isinstance(rows, Normed):
+        unit = rows.pattern.rsqrt()
+        sizes = [length(v * unit, sample_axes(v)) for v in sizes]
+    else:
+        sizes = [length(v, groups) if groups else v.abs() for v in sizes]
+    dual, primal, rest = sizes[0], sizes[1], sizes[2] + sizes[3]
+    precision = torch.finfo(steps.dtype)
+    rest = ROUNDING * precision.eps * rest + precision.tiny**0.5 * (dual + primal == 0)
+    # The bounds come before the division, so that no derivative overflows.
+    dual, primal, most = dual + rest, primal + rest, rule.most ** (1 / rule.gain)
+    ratio = torch.maximum(dual, primal / most) / torch.maximum(primal, dual / most)
+    ratio = ratio.clamp(1 / most, most)
+    steps = steps * (ratio if rule.gain == 1 else ratio**rule.gain)
+    return steps.clamp(rule.lowest * first, rule.highest * first)
