@@ -49,9 +49,9 @@ class Preconditioned:
         self, source: Source, form: Form, owner: StepSchedule, first: Problem, fuse: bool
     ) -> None:
         self.source, self.form, self.fuse, x0 = source, form, fuse, source.x0
-        self.dates = rule.reviews(owner.depth)
         self.fractions = matched(fractions_near(owner, x0, range(owner.depth)), x0)
         self.memory = RowSteps.starting(system_of(first, form, x0), x0)
+        self.dates = rule.reviews(owner.depth, self.memory.system.composites)
         self.first = self._stage(0, self.memory)
 
     def begin(self, fuse: bool) -> tuple[Stage, Position]:
@@ -76,7 +76,5 @@ class Preconditioned:
         alpha, gamma, relaxation, fill, *shares = self.fractions[min(t, len(self.fractions) - 1)]
         steps = [own * ((1 - gamma) / gamma) for own in memory.steps]
         steps[: len(shares)] = (own * (share / (1 - share)) for own, share in zip(steps[:], shares))
-        chosen = Shares(alpha, RELAX * relaxation * (1 - alpha), fill)
+        chosen = Shares(alpha, relaxation * (1 - alpha), fill)
         return memory.system.stage(steps, chosen, self.fuse)._replace(memory=memory)
-
-RELAX = 0.98

@@ -14,15 +14,17 @@ from torch import Tensor
 
 from .. import prox
 from .._support.tensors import broadcastable, per_sample, root, tensor
+from ..core import balancing
 from ..prox.base import ResolventLike, Units, units_of
 from ..prox.lengths import length, sample_axes
 from .rows import SINKHORN_ROUNDS, Entrywise, Normed, Rows, Sparse
 
 
 class Rule(NamedTuple):
-    """Steps start at `start` times the usual guess, and stay within a range of that.
+    """Steps start at `start` times the usual guess, and stay from `lowest` to `highest` times that.
 
-    A review multiplies them by at most `most`, and by their ratio to the power `gain`.
+    A review multiplies them by a ratio of moves, to the power `gain`. It believes a ratio up to
+    `most`, and further on the way back to the start, since a row that turns has far to go.
     """
 
     start: float
@@ -32,10 +34,12 @@ class Rule(NamedTuple):
     highest: float
 
 
-EXACT = Rule(start=1.0, most=2.5, gain=1.0, lowest=1e-8, highest=1e8)
-SPARSE = Rule(start=1.0, most=2.0, gain=0.5, lowest=1e-4, highest=1e4)
-NORMED = Rule(start=1.0, most=4.0, gain=0.5, lowest=1e-8, highest=1e8)
+# docs/preconditioning.md says how these were chosen.
+EXACT = Rule(start=2.0, most=3.0, gain=1.0, lowest=1e-4, highest=1e10)
+SPARSE = Rule(start=0.5, most=2.0, gain=1.0, lowest=1e-2, highest=1e2)
+NORMED = Rule(start=0.5, most=8.0, gain=0.65, lowest=1e-8, highest=1e8)
 ROUNDING = 32  # units in the last place, below which a move is taken for rounding
+DIGITS = 0.55  # the share of a float's digits that a step may grow by, as it magnifies rounding
 FLATTEST = 0.03  # the least curvature that counts, beside the terms' slopes over their distances
 
 
@@ -67,8 +71,10 @@ class Seen(NamedTuple):
     dual: Tensor
 
 
-def reviews(limit: int) -> list[int]:
+def reviews(limit: int, composites: Sequence[Composite]) -> list[int]:
     """The counts of iterations, below the limit, after which the steps are reviewed."""
+    if all(isinstance(each.rows, Normed) for each in composites):  # they have little to adapt
+        return balancing.reviews(limit) if composites else []
     counts, t = [], 2
     while t < limit:
         counts.append(t)
@@ -152,11 +158,11 @@ def reviewed(
     else:
         sizes = [length(v, groups) if groups else v.abs() for v in sizes]
     dual, primal, rest = sizes[0], sizes[1], sizes[2] + sizes[3]
-    precision = torch.finfo(steps.dtype)
-    rest = ROUNDING * precision.eps * rest + precision.tiny**0.5 * (dual + primal == 0)
+    rest = ROUNDING * torch.finfo(steps.dtype).eps * rest + (dual + primal == 0)
     # The bounds come before the division, so that no derivative overflows.
-    dual, primal, most = dual + rest, primal + rest, rule.most ** (1 / rule.gain)
-    ratio = torch.maximum(dual, primal / most) / torch.maximum(primal, dual / most)
-    ratio = ratio.clamp(1 / most, most)
+    dual, primal, away = dual + rest, primal + rest, (steps / first).sqrt()
+    down, up = rule.most * away.clamp_min(1), rule.most / away.clamp_max(1)
+    ratio = torch.maximum(dual, primal / down) / torch.maximum(primal, dual / up)
     steps = steps * (ratio if rule.gain == 1 else ratio**rule.gain)
-    return steps.clamp(rule.lowest * first, rule.highest * first)
+    highest = min(rule.highest, torch.finfo(steps.dtype).eps ** -DIGITS)
+    return steps.clamp(rule.lowest * first, highest * first)
