@@ -48,7 +48,9 @@ class Program(NamedTuple):
                 at = bound.isfinite() & (slope.isinf() == hard) & (slope > 0)
                 if at.any():
                     unit = C[at].norm(dim=1)
-                    excess = sign * ((C[at] / unit[:, None]).numpy() @ x - (bound[at] / unit).numpy())
+                    excess = sign * (
+                        (C[at] / unit[:, None]).numpy() @ x - (bound[at] / unit).numpy()
+                    )
                     limits += [excess <= 0] * hard
                     cost += 0 if hard else (slope[at] * unit).numpy() @ cp.pos(excess)
         for tolerance in (1e-13, 1e-12, 1e-11, 1e-10):  # the tightest that it can reach
@@ -126,7 +128,10 @@ def support_vectors() -> Program:
     """A support vector machine, whose last unknown is a free bias."""
     X = torch.randn(100, 12) * units(12, 2)
     labels = (X @ (torch.randn(12) / X.std(0)) + torch.randn(100)).sign()
-    A, weight = labels[:, None] * torch.cat([X, torch.ones(100, 1)], 1), (torch.arange(13) < 12) * 1.0
+    A, weight = (
+        labels[:, None] * torch.cat([X, torch.ones(100, 1)], 1),
+        (torch.arange(13) < 12) * 1.0,
+    )
     problem = pds.Problem([prox.SquaredL2(weight)], [(prox.Hinge(), linear.Matrix(A))])
     return Program(problem, torch.zeros(1, 13), weight.diag(), 0 * weight, [Rows(A, 1, INF, 1, 0)])
 

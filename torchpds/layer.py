@@ -1,5 +1,6 @@
 """The unrolled layer."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -7,21 +8,25 @@ from torch import Tensor
 
 from ._support.checks import count, one_of, refuse_tracing, tracing
 from ._support.once import one_call
-from ._support.tensors import full_precision, matched
+from ._support.tensors import float64_device, full_precision, in_float64, matched
+from ._support.terms import keeps_precision
 from .core.plans import Balanced, Memory, Problems, Scheduled, Source
-from .core.problem import Problem
+from .core.problem import Problem, terms_of
 from .core.schedule import StepSchedule
-from .core.states import State, as_iterate, iterate_from, placed, state_of
+from .core.states import State, advanced, as_iterate, placed, state_of
 from .core.steps import Steps
 from .core.unrolling import CompiledIteration, Plan, Progress, Record, Unroller
-from .core.validation import check_result
+from .core.validation import check_result, check_type
+from .preconditioning.forms import Form
 from .preconditioning.plan import Preconditioned
+from .preconditioning.states import exported, summarised
+from .preconditioning.system import RowSteps
 from .preconditioning.terms import form_for
 from .schemes import Scheme
 from .solving.convergence import residual_ahead
 from .solving.implicit import FAR, Accuracy, differentiate_at, warn_if_far
 from .solving.metric import Metric
-from .solving.solution import Solution, make_solution
+from .solving.solution import Solution, make_solution, map_state
 
 TOLERANCE = 1e-6
 
@@ -106,25 +111,28 @@ class UnrolledPDS(StepSchedule):
         def finish(start: Tensor) -> Solution:
             total = iterations_to_run(self.iterations, iterations)
             progress, _ = unroll(start, self, problem, total, state)
-            residual, last = _residual(progress, TOLERANCE), as_iterate(progress.last)
-            solution = make_solution(last, total, residual, TOLERANCE, x0)
-            if isinstance(memory := progress.stage.memory, Memory):  # it may have added composites
-                solution = solution._replace(duals=solution.duals[: memory.composites])
+            stage, last = progress.stage, as_iterate(progress.last)
+            state_after = exported(stage, progress.last.after)
+            last = last._replace(state=map_state(partial(matched, like=start), state_after))
+            if isinstance(stage.memory, Memory | RowSteps):  # it may have added composites
+                last = last._replace(duals=last.duals[: stage.memory.given])
+            solution = make_solution(last, total, _residual(progress, TOLERANCE), TOLERANCE, x0)
             if detach:
                 return solution
-            return solution._replace(state=placed(last.state, progress.stage.problem))
+            return solution._replace(state=placed(last.state, stage.problem))
 
         return full_precision(finish, x0, "x0")
 
     def steps(self, problem: Problems, x0: Tensor) -> list[Steps]:
         """The steps of each iteration on this problem.
 
-        With no scheme, the ηₖ of the composites that the layer adds follow those of yours.
+        With no scheme, the ηₖ of the composites that the layer adds follow those of yours. Steps
+        that differ by row are given as their geometric mean.
         """
         scheme = self.scheme
         if self.balance or scheme is None or not isinstance(problem, Problem):
             _, records = full_precision(unroll, x0, "x0", self, problem, None, None, True)
-            return [record.steps for record in records]
+            return [summarised(record.steps, x0) for record in records]
         distinct = full_precision(lambda x: self.schedule(problem, x, scheme), x0, "x0")
         return [distinct[min(t, len(distinct) - 1)] for t in range(self.iterations)]
 
@@ -174,10 +182,9 @@ def unroll(
 
 def _at_fixed_point(progress: Progress) -> Progress:
     """The last iteration again, with implicit gradients."""
-    scheme, problem, steps, _ = progress.stage
     with torch.no_grad():
         before = state_of(progress.last.before)
-    last = differentiate_at(problem, scheme, steps, before, Accuracy())
+    last = differentiate_at(progress.stage, before, Accuracy())
     if last.nodes[-1].requires_grad:
         warn_if_far(_residual(progress, FAR))
     return progress._replace(last=last)
@@ -215,6 +222,8 @@ def _plan(layer: UnrolledPDS, source: Source, scheme: Scheme | None, fuse: bool)
     if layer.balance or scheme is None:
         first = source.problem(0, x0)
         if layer.precondition and scheme is None and (form := form_for(first, x0)) is not None:
+            if _needs_float64(problems, form, x0):
+                source = source._replace(x0=in_float64(x0, x0))
             return Preconditioned(source, form, layer, first, fuse)
         return Balanced(source, scheme, layer, first)
     if isinstance(problems, Problem):
@@ -224,12 +233,19 @@ def _plan(layer: UnrolledPDS, source: Source, scheme: Scheme | None, fuse: bool)
     return Scheduled(source, scheme, layer.schedule_for_each(problems, x0, scheme))
 
 
+def _needs_float64(problems: Problems, form: Form, x0: Tensor) -> bool:
+    """Whether it solves in float64 anyway, and can keep to that. The rows' steps can then grow more."""
+    if form.kind == "diagonal" or callable(problems) or float64_device(x0) != x0.device:
+        return False
+    listed = [problems] if isinstance(problems, Problem) else problems
+    return all(keeps_precision(term) for each in listed for term in terms_of(check_type(each)))
+
+
 @torch.no_grad()
 def _residual(progress: Progress, tol: float) -> Tensor:
-    scheme, problem, steps, _ = progress.stage
     before, after = state_of(progress.last.before), state_of(progress.last.after)
 
     def advance(state: State) -> State:
-        return iterate_from(problem, scheme, steps, state).state
+        return advanced(progress.stage, state, False).state
 
-    return residual_ahead(before, after, advance, tol, Metric(before).parts)
+    return residual_ahead(before, after, advance, tol, Metric(before, progress.stage).parts)

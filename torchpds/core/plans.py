@@ -83,7 +83,7 @@ class Memory(NamedTuple):
     """What `Balanced` hands from one iteration to the next."""
 
     placement: Placement | None
-    composites: int  # how many the user gave
+    given: int  # how many of the composites are the user's
     corrections: Corrections
     balance: Balance
     upcoming: Sequence[Steps] = ()  # of the next iterations, up to a review

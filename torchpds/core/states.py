@@ -6,9 +6,8 @@ from typing import NamedTuple, cast
 from torch import Tensor
 
 from .._support.checks import Scalar, floating
-from .._support.tensors import Result, full_precision, matched, per_sample, widened
+from .._support.tensors import Result, full_precision, matched, per_sample, tensor, widened
 from ..schemes import Scheme
-from . import iteration
 from .iteration import Iteration, PaperDual, Position, position_of
 from .problem import Problem
 from .steps import Steps, shape_steps
@@ -17,7 +16,11 @@ from .validation import check_problem, check_start
 
 
 class State(NamedTuple):
-    """The vectors z and w, with the γ and η that they belong to, if those are known."""
+    """The vectors z and w, with the γ and η that they belong to, if those are known.
+
+    A preconditioned run has no one γ, and each of its ηₖ has the shape of wₖ. Any run can start
+    from either kind of state.
+    """
 
     z: tuple[Tensor, ...]
     w: tuple[Tensor, ...]
@@ -89,6 +92,10 @@ def _on_checked(
     function: Callable[..., Result], problem: Problem, scheme: Scheme, steps: Steps, state: State
 ) -> Result:
     check_problem(problem, scheme)
+    if has_row_steps(state):
+        like = widened(state.z[0])
+        shaped = shape_steps(steps, len(problem.composites), like)
+        state = _with_one_step_each(Stage(scheme, problem, shaped), state, like)
     _check_counts(problem, scheme, state)
     z, w = (tuple(widened(floating(v, "state", True)) for v in part) for part in (state.z, state.w))
     wide = placed(State(z, w, state.gamma, state.eta), _problem_of(state, problem))
@@ -108,7 +115,11 @@ def state_at(problem: Problem, scheme: Scheme, steps: Steps, x: Tensor) -> State
 
 def iterate_from(problem: Problem, scheme: Scheme, steps: Steps, state: State) -> Iterate:
     """`step`, on arguments that have been checked."""
-    last = iteration.iterate(problem, scheme, position_of(problem, steps, *state[:2]))
+    return advanced(Stage(scheme, problem, steps), state)
+
+
+def advanced(stage: Stage, state: State, output: bool = True) -> Iterate:
+    last = stage.iterate(position_of(stage.problem, stage.steps, *state[:2]), output)
     steps_taken = (cast(PaperDual, dual).last for dual in last.after.duals)
     y = tuple(each.y for each in steps_taken if each is not None)
     result = as_iterate(last)
@@ -120,17 +131,57 @@ def relocated(problem: Problem, scheme: Scheme, steps: Steps, state: State) -> S
     return state_of(_moved(Stage(scheme, problem, steps), state, state.z[0], False))
 
 
+def restepped(stage: Stage, state: State) -> State:
+    """Likewise for a state of our own, which has the stage's problem and names its steps."""
+    assert state.gamma is not None
+    position = position_of(stage.problem, Steps(state.gamma, state.eta, 0, 0), *state[:2])
+    return state_of(moved(position, None, stage, False))
+
+
 def resumed(stage: Stage, x0: Tensor, state: State, fuse: bool = False) -> Position:
     """The position for this stage that a user's state stands for."""
+    if has_row_steps(state):
+        state = _with_one_step_each(stage, state, x0)
     _check_counts(stage.problem, stage.scheme, state)
     fresh = state_at(stage.problem, stage.scheme, stage.steps, x0.detach())
     for given, needed in [*zip(state.z, fresh.z), *zip(state.w, fresh.w)]:
-        if given.shape != needed.shape:
-            raise ValueError(
-                f"state holds shape {tuple(given.shape)} where x0 calls for "
-                f"{tuple(needed.shape)}; pass a state from a batch of the same shape, or None."
-            )
+        check_shape(given, needed)
     return _moved(stage, state, x0, fuse)
+
+
+def has_row_steps(state: object) -> bool:
+    """Whether it is the state of a preconditioned run."""
+    if not isinstance(state, State) or state.gamma is not None or len(state.z) != 1:
+        return False
+    shapes = [getattr(eta, "shape", None) for eta in state.eta or ()]
+    return isinstance(state.eta, tuple) and shapes == [w.shape for w in state.w]
+
+
+def row_duals(state: State, problem: Problem, like: Tensor) -> list[Tensor]:
+    """Those of such a state's composites that fit the problem's, up to the first that does not."""
+    check_shape(state.z[0], like)
+    x, duals = matched(state.z[0], like), []
+    for (_, L), eta, w in zip(_problem_of(state, problem).composites, state.eta or (), state.w):
+        if (image := L(x)).shape != w.shape:
+            break
+        duals.append(tensor(eta, like) * image - matched(w, like))
+    return duals
+
+
+def check_shape(given: Tensor, needed: Tensor) -> None:
+    if given.shape != needed.shape:
+        raise ValueError(
+            f"state holds shape {tuple(given.shape)} where x0 calls for "
+            f"{tuple(needed.shape)}; pass a state from a batch of the same shape, or None."
+        )
+
+
+def _with_one_step_each(stage: Stage, state: State, like: Tensor) -> State:
+    """A preconditioned run's point and its composites' duals, under the stage's steps."""
+    (scheme, problem, steps), duals = stage[:3], row_duals(state, stage.problem, like)
+    fresh = state_at(problem, scheme, steps, matched(state.z[0], like))
+    w = [w - s if w.shape == s.shape else w for w, s in zip(fresh.w, duals)]
+    return fresh._replace(w=(*w, *fresh.w[len(w) :]))
 
 
 def state_of(position: Position) -> State:

@@ -12,11 +12,19 @@ from .._support.torch_internals import in_func_transform
 from ..schemes import Scheme
 from .checkpoints import Checkpointer
 from .duals import dual_for
-from .iteration import Inverse, Iteration, PaperDual, Position, followed, iterate, position_of, relocate
+from .iteration import (
+    Inverse,
+    Iteration,
+    PaperDual,
+    Position,
+    followed,
+    iterate,
+    position_of,
+    relocate,
+)
 from .problem import Problem
 from .steps import Steps
 from .validation import check_successor
-
 
 
 class Stage(NamedTuple):

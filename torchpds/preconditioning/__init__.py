@@ -2,9 +2,12 @@
 
     forms.py      whether x's inner product is dense, banded or diagonal
     rows.py       each operator's share of it
+    probing.py    the same for operators that declare nothing
     inverses.py   solves with it
     terms.py      where each term of a problem goes
     rule.py       the rows' first steps, and their reviews
+    system.py     from those steps to an iteration's stage
+    states.py     warm starts
     plan.py       all that, iteration by iteration
 
 docs/preconditioning.md describes the method, and docs/theory.md why it converges.

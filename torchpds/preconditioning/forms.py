@@ -23,12 +23,14 @@ class Form(NamedTuple):
         dim: the axis along which the lines run. With None, a sample is one line.
         width: how many diagonals a banded one has on each side.
         most_work: the multiplications that a dense one may spend on an operator, for each sample.
+        probing: whether to estimate the scales of operators that declare no entries.
     """
 
     kind: Literal["dense", "banded", "diagonal"]
     dim: int | None = None
     width: int = 0
     most_work: int = 0
+    probing: bool = False
 
     def lines(self, v: Tensor) -> Tensor:
         """With each line along the last axis."""

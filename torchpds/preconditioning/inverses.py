@@ -12,7 +12,7 @@ from ..kernels.banded import functions as kernel
 from .forms import Form
 from .rows import times
 
-RIDGE = 1e-14  # times the diagonal, which keeps the factorisation's own rounding harmless
+RIDGE = 1e-13  # times the diagonal, which keeps the factorisation's own rounding harmless
 MOST_LEVELS = 20  # of cyclic reduction, for a length that is only a symbol
 
 
@@ -22,12 +22,26 @@ def inverse_of(form: Form, table: Tensor, diagonal: Tensor, fuse: bool) -> Inver
     if form.kind == "dense":
         own = table.diagonal(0, -2, -1)
         matrix = table + torch.diag_embed(diagonal + RIDGE * own)
-        return DenseInverse(form, _inverted(matrix))
+        if exporting_to_onnx():
+            return DenseInverse(form, _inverted(matrix))
+        factor, failure = torch.linalg.cholesky_ex(matrix)
+        return Cholesky(form, factor.masked_fill((failure != 0)[..., None, None], torch.nan))
     own, others = table.split([1, form.width], -2)
     table = torch.cat([diagonal[..., None, :].add(own, alpha=1 + RIDGE), others], -2)
     if fuse and kernel.suits(table):
         return FactorisedBand(form, table, kernel.factorised(table))
     return _reduced(form, table)
+
+
+class Cholesky(NamedTuple):
+    form: Form
+    factor: Tensor
+
+    def __call__(self, force: Tensor) -> Tensor:
+        v = in_float64(self.form.lines(force), force)[..., None]
+        v = torch.linalg.solve_triangular(self.factor, v, upper=False)
+        v = torch.linalg.solve_triangular(self.factor.mT, v, upper=True)
+        return self.form.shaped(matched(v[..., 0], force), force)
 
 
 class DenseInverse(NamedTuple):
@@ -121,9 +135,7 @@ def _inverted(matrix: Tensor) -> Tensor:
     if n == 1:
         return 1 / matrix
     if not exporting_to_onnx():
-        scales = matrix.detach().diagonal(0, -2, -1).rsqrt()
-        scales = scales[..., None] * scales[..., None, :]
-        return torch.linalg.inv_ex(matrix * scales).inverse * scales
+        return torch.linalg.inv_ex(matrix).inverse
     for k, unit in enumerate(torch.eye(n, dtype=matrix.dtype, device=matrix.device)):
         column = matrix[..., k]
         rest, pivot = 1 - unit, column[..., k : k + 1]

@@ -17,6 +17,7 @@ from ..linear.physics import as_linear
 from ..prox.base import total
 from ..prox.lengths import length, sample_axes
 from .forms import Form, is_narrow
+from .probing import pattern_and_bound
 
 SINKHORN_ROUNDS = 3
 
@@ -124,7 +125,7 @@ class Normed(NamedTuple):
     bound: Tensor
 
     def lengths(self, spread: Tensor) -> Tensor:
-        return total(self.bound * spread) / math.prod(spread.shape[1:]) / self.pattern
+        return per_sample((self.bound * spread).flatten(1).mean(1), self.pattern) / self.pattern
 
     def diagonal(self, steps: Tensor, spread: Tensor) -> Tensor:
         return per_sample((steps / self.pattern).flatten(1).amax(1), spread) * self.bound
@@ -153,12 +154,12 @@ def rows_in(form: Form, operator: LinearLike, x: Tensor, image: Tensor, coupled:
             return _banded(form, L, band, x)
     if (magnitudes := L.magnitudes(x)) is not None:
         return Sparse(magnitudes)
-    return _equilibrated(L, x, image, coupled) or normed(L.norm(x), x, image)
-
-
-def normed(norm: Tensor, x: Tensor, image: Tensor) -> Normed:
+    if (rows := _equilibrated(L, x, image, coupled)) is not None:
+        return rows
+    if form.probing:
+        return Normed(*pattern_and_bound(L, x, coupled))
     ones = image.real.new_ones(1, *image.shape[1:])
-    return Normed(ones, per_sample(norm.square(), x).expand(x.shape))
+    return Normed(ones, per_sample(L.norm(x).square(), x).expand(x.shape))
 
 
 def times(matrix: Tensor, lines: Tensor) -> Tensor:
@@ -188,7 +189,9 @@ def _banded(form: Form, L: Linear, band: Band, x: Tensor) -> Banded:
     combs = (torch.arange(responses.shape[-1], device=x.device) + offsets[:, None]) % period
     entries = responses.gather(-2, combs.expand_as(responses))
     wide = torch.constant_pad_nd(in_float64(entries, x), [0, 0, 0, form.width])
-    products = [wide[..., a : a + 1, :] * wide[..., a : a + form.width + 1, :] for a in range(period)]
+    products = [
+        wide[..., a : a + 1, :] * wide[..., a : a + form.width + 1, :] for a in range(period)
+    ]
     return Banded(form, entries, band.first, form.lines(x).shape[-1], products)
 
 
@@ -222,7 +225,9 @@ def _equilibrated(L: Linear, x: Tensor, image: Tensor, coupled: bool) -> Normed 
     if matrix is None:
         return None
     pattern, bound = (
-        matched(part if matrix.ndim == 2 else part.reshape(-1, *[1] * (x.ndim - 2), part.shape[-1]), x)
+        matched(
+            part if matrix.ndim == 2 else part.reshape(-1, *[1] * (x.ndim - 2), part.shape[-1]), x
+        )
         for part in reused_with(_balanced_columns if coupled else _balanced, matrix)
     )
     outer = tensor(1.0, x)

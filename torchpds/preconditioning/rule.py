@@ -39,7 +39,7 @@ EXACT = Rule(start=2.0, most=3.0, gain=1.0, lowest=1e-4, highest=1e10)
 SPARSE = Rule(start=0.5, most=2.0, gain=1.0, lowest=1e-2, highest=1e2)
 NORMED = Rule(start=0.5, most=8.0, gain=0.65, lowest=1e-8, highest=1e8)
 ROUNDING = 32  # units in the last place, below which a move is taken for rounding
-DIGITS = 0.55  # the share of a float's digits that a step may grow by, as it magnifies rounding
+NOISIEST = 1e-3  # the most rounding, relative to a dual, that a grown step may put into it
 FLATTEST = 0.03  # the least curvature that counts, beside the terms' slopes over their distances
 
 
@@ -58,10 +58,12 @@ class Composite(NamedTuple):
 
     def steps_for(self, spread: Tensor) -> Tensor:
         """Under which each row, or group of rows, has length 1."""
-        lengths = self.rows.lengths(spread).expand(self.image.shape)
-        if self.groups:
-            lengths = lengths.mean(self.groups, keepdim=True)
+        lengths = self.like_steps(self.rows.lengths(spread).expand(self.image.shape))
         return 1 / (lengths + (lengths == 0))
+
+    def like_steps(self, values: Tensor) -> Tensor:
+        """One for each group, from one for each row."""
+        return values.mean(self.groups, keepdim=True) if self.groups else values
 
 
 class Seen(NamedTuple):
@@ -96,7 +98,7 @@ def guessed_curvature(
     x, and `slopes` those of linear ones.
     """
     units = [_units(each.B, each.image) for each in composites]
-    columns = torch.ones_like(known)
+    columns = torch.ones_like(x.real)
     for each, (_, _, curvature) in zip(composites, units):
         if isinstance(curvature, Tensor) or curvature:
             bends = tensor(curvature, x).abs().expand(each.image.shape)
@@ -164,5 +166,5 @@ def reviewed(
     down, up = rule.most * away.clamp_min(1), rule.most / away.clamp_max(1)
     ratio = torch.maximum(dual, primal / down) / torch.maximum(primal, dual / up)
     steps = steps * (ratio if rule.gain == 1 else ratio**rule.gain)
-    highest = min(rule.highest, torch.finfo(steps.dtype).eps ** -DIGITS)
+    highest = min(rule.highest, NOISIEST / torch.finfo(steps.dtype).eps)
     return steps.clamp(rule.lowest * first, highest * first)

@@ -1,13 +1,14 @@
 """A problem, arranged for two nodes, with what turns its rows' steps into a stage."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from .._support.checks import Scalar
 from .._support.tensors import per_sample, tensor
+from ..core.iteration import Iteration, PaperDual
 from ..core.placement import scheme_for_rearranged
 from ..core.problem import Problem
 from ..core.steps import Steps
@@ -16,16 +17,16 @@ from ..prox.base import groups_of
 from .forms import Form
 from .inverses import inverse_of
 from .rows import Entrywise, Normed, Sparse, rows_in
-from .rule import Composite, guessed_curvature
-from .terms import Answer, sorted_terms
+from .rule import Composite, Seen, guessed_curvature, reviewed
+from .terms import Answer, hessian_factor, sorted_terms
 
 
 class Shares(NamedTuple):
     """α and λ, and the share of their limit that the rows' steps take."""
 
-    alpha: Scalar
-    relaxation: Scalar
-    fill: Scalar
+    alpha: Scalar = 0.0
+    relaxation: Scalar = 0.98
+    fill: Scalar = 0.999
 
 
 class System(NamedTuple):
@@ -52,6 +53,20 @@ class System(NamedTuple):
     def first_steps(self) -> tuple[Tensor, ...]:
         return tuple(each.rule.start * each.steps_for(self.spread) for each in self.composites)
 
+    def scales(self, steps: Sequence[Tensor]) -> list[Tensor]:
+        """Factors for z and each w that make lengths nearly the paper's.
+
+        In an exact inner product a step can grow vast, and its w would hide all the others.
+        """
+        curvature, scales = 1 / self.spread, []
+        for each, own, first in zip(self.composites, steps, self.first_steps()):
+            if isinstance(each.rows, Sparse | Normed):
+                curvature = curvature + each.rows.diagonal(own, self.spread)
+                scales.append(own.rsqrt())
+            else:
+                scales.append(torch.minimum(own, first).sqrt() / own)
+        return [curvature.sqrt(), *scales]
+
     def stage(self, steps: Sequence[Tensor], shares: Shares, fuse: bool) -> Stage:
         diagonal, table = self.diagonal, self.table
         factor = self.room / (shares.fill * (1 + shares.alpha) ** 2)
@@ -59,8 +74,7 @@ class System(NamedTuple):
             own = factor * own
             if (part := each.rows.table(own)) is None:
                 diagonal = diagonal + each.rows.diagonal(own, self.spread)
-            else:
-                table = part if table is None else table + part
+            table = _plus(table, part)
         inverse = None if table is None else inverse_of(self.form, table, diagonal, fuse)
         gamma = 1 / diagonal if inverse is None else 1.0
         chosen = Steps(gamma, tuple(steps), shares.relaxation, shares.alpha)
@@ -68,29 +82,58 @@ class System(NamedTuple):
         return Stage(scheme, self.problem, chosen, None, inverse, self.answer)
 
 
+class RowSteps(NamedTuple):
+    """What the rule asks for now and asked for first, and what it saw at its last review."""
+
+    system: System
+    steps: tuple[Tensor, ...]
+    first: tuple[Tensor, ...]
+    x: Tensor
+    seen: Sequence[Seen]
+
+    @staticmethod
+    def starting(system: System, x: Tensor) -> "RowSteps":
+        first = system.first_steps()
+        seen = [Seen(each.image, 0 * each.image) for each in system.composites]
+        return RowSteps(system, first, first, x, seen)
+
+    @property
+    def given(self) -> int:
+        return self.system.given
+
+    def reviewed(self, last: Iteration) -> "RowSteps":
+        x, duals = last.nodes[0], cast(Sequence[PaperDual], last.after.duals)
+        now = [Seen(dual.last.y, dual.subgradient()) for dual in duals if dual.last is not None]
+        move = x - self.x
+        each = zip(self.system.composites, self.steps, self.first, self.seen, now)
+        steps = tuple(reviewed(*own, move) for own in each)
+        return RowSteps(self.system, steps, self.first, x, now)
+
+
 def system_of(problem: Problem, form: Form, x: Tensor, spread: Tensor | None = None) -> System:
     """A `spread` from an earlier problem of the run is kept."""
     pairs, quadratics, slopes, others, node, answer = sorted_terms(problem, form, x)
-    ones = torch.ones_like(x)
-    diagonal = known = torch.zeros_like(x)
-    table, solved = None, []
+    ones = torch.ones_like(x.real)
+    diagonal = known = torch.zeros_like(ones)
+    table, solved, hessians = None, [], []
     for field, (B, L), weight in quadratics:
         image = L(x)
         rows = rows_in(form, L, x, image, False)
         if isinstance(rows, Sparse | Normed):
             pairs.append((B, L))
-            continue
-        solved.append(field)
-        weight = weight[(None,) * (image.ndim - weight.ndim)]
-        own = rows.diagonal(weight, ones)
-        known = known + own
-        if (part := rows.table(weight)) is None:
-            diagonal = diagonal + own
         else:
-            table = part if table is None else table + part
+            solved.append(field)
+            hessians.append((rows, weight[(None,) * (image.ndim - weight.ndim)]))
     for field in others:
-        bound = per_sample(tensor(field.lipschitz(x), x), x)
-        diagonal, known = diagonal + bound, known + bound
+        if (F := hessian_factor(field, x)) is None:
+            hessians.append((Entrywise(ones), per_sample(tensor(field.lipschitz(x), x), x)))
+        else:
+            image = F(x)
+            hessians.append((rows_in(form, F, x, image, True), torch.ones_like(image.real)))
+    for rows, weight in hessians:
+        own, part = rows.diagonal(weight, ones), rows.table(weight)
+        known, diagonal = known + own, diagonal + own if part is None else diagonal
+        table = _plus(table, part)
 
     composites = []
     for B, L in pairs:
@@ -108,3 +151,7 @@ def system_of(problem: Problem, form: Form, x: Tensor, spread: Tensor | None = N
         form, arranged, len(problem.composites), tuple(composites), spread, diagonal, table,
         2 if others else 1, answer,
     )  # fmt: skip
+
+
+def _plus(table: Tensor | None, part: Tensor | None) -> Tensor | None:
+    return part if table is None else table if part is None else table + part

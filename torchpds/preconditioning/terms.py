@@ -21,6 +21,7 @@ from ..linear.base import LinearLike, is_entrywise, is_uniform
 from ..prox.base import ResolventLike, groups_of
 from ..prox.data_term import DataTerm, compared
 from .forms import DIAGONAL, Form, choose_form, dense_form
+from .probing import is_uneven
 
 Pair = tuple[ResolventLike, LinearLike]
 _IDENTITY = Identity()
@@ -72,8 +73,22 @@ def form_for(problem: Problem, x: Tensor) -> Form | None:
     if sets and dense_form(-1, operators + sets, x) is not None:
         operators += sets
     if x.ndim == 2 and all(map(is_entrywise, operators)):
-        return DIAGONAL if _is_uneven(problem, operators, x) else None
+        return DIAGONAL if _may_be_uneven(problem, operators, x) else None
     return choose_form(operators, x)
+
+
+def form_by_probing(problem: Problem, x: Tensor) -> Form | None:
+    """For any operators, if trying them shows their rows or columns to be badly scaled."""
+    if x.ndim < 2 or not x.numel() or not all(field.cocoercive for field in problem.fields):
+        return None
+    factors = [F for field in problem.fields if (F := hessian_factor(field, x)) is not None]
+    # Weights alone are no reason to rescale what an operator couples.
+    tried = [(F, True) for F in factors if not problem.composites or not is_entrywise(F)]
+    tried += [(L, bool(groups_of(B, L(x)))) for B, L in problem.composites]
+    if not any(is_uneven(L, x, coupled) for L, coupled in tried):
+        return None
+    real = not any(v.is_complex() for v in [x, *(L(x) for L in operators_of(problem))])
+    return ((real and dense_form(None, [], x)) or DIAGONAL)._replace(probing=True)
 
 
 def operators_of(problem: Problem) -> list[LinearLike]:
@@ -81,7 +96,7 @@ def operators_of(problem: Problem) -> list[LinearLike]:
     return [pair[1] for pair in (*problem.composites, *pairs) if pair is not None]
 
 
-def _is_uneven(problem: Problem, operators: list[LinearLike], x: Tensor) -> bool:
+def _may_be_uneven(problem: Problem, operators: list[LinearLike], x: Tensor) -> bool:
     """Whether entrywise operators or curvatures may differ within a sample."""
     quadratics = [_as_quadratic(term, x) for term in (*problem.resolvents, *problem.fields)]
     return any(not isinstance(L, Identity) for L in operators) or any(
@@ -118,6 +133,10 @@ def sorted_terms(problem: Problem, form: Form, x: Tensor) -> Sorted:
         else:
             terms.others.append(C)
     return terms
+
+
+def hessian_factor(field: FieldLike, x: Tensor) -> LinearLike | None:
+    return field.hessian_factor(x) if isinstance(field, fields.Monotone) else None
 
 
 def _as_composite(term: object) -> Pair | None:

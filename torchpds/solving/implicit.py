@@ -11,11 +11,10 @@ from .._support.checks import ConvergenceWarning, Scalar, transformed
 from .._support.recording import Map, recorded_pullback
 from .._support.tensors import full_precision
 from .._support.torch_internals import has_values
-from ..core.iteration import Iteration, iterate, position_of
-from ..core.problem import Problem
-from ..core.states import State, iterate_from
+from ..core.iteration import Iteration, position_of
+from ..core.states import State, advanced
 from ..core.steps import Steps
-from ..schemes import Scheme
+from ..core.unrolling import Stage
 from .anderson import Anderson
 from .convergence import ConvergenceTest, View, window_after
 from .metric import Metric, length
@@ -31,27 +30,32 @@ class Accuracy(NamedTuple):
     max_iterations: int = 20_000
 
 
-def differentiate_at(
-    problem: Problem, scheme: Scheme, steps: Steps, state: State, accuracy: Accuracy
-) -> Iteration:
-    """One iteration from a fixed point, which gradients treat as a function of the problem."""
+def differentiate_at(stage: Stage, state: State, accuracy: Accuracy) -> Iteration:
+    """One iteration from a fixed point, which gradients treat as a function of the problem.
+
+    The stage's `inverse` must carry no gradient.
+    """
 
     def constant(value: Scalar) -> Scalar:
         return value.detach() if isinstance(value, Tensor) else value
 
-    eta = tuple(constant(eta) for eta in steps.eta)
-    steps = Steps(constant(steps.gamma), eta, constant(steps.relaxation), constant(steps.alpha))
-    metric = Metric(State(state.z, state.w, steps.gamma, eta))
+    gamma, etas, relaxation, alpha = stage.steps
+    steps = Steps(
+        constant(gamma), tuple(map(constant, etas)), constant(relaxation), constant(alpha)
+    )
+    stage = stage._replace(steps=steps)
+    metric = Metric(State(state.z, state.w, steps.gamma, steps.eta), stage)
 
     def advance(flat: Tensor) -> Tensor:
-        return metric.flatten(iterate_from(problem, scheme, steps, metric.unflatten(flat)).state)
+        return metric.flatten(advanced(stage, metric.unflatten(flat), False).state)
 
     point = metric.flatten(state).detach()
     image = advance(point)
     if image.requires_grad or transformed():
-        primal = sum(metric.sizes[: len(state.z)])
+        # With an inner product of its own, x follows w and hardly z.
+        primal = sum(metric.sizes[: len(state.z) if stage.inverse is None else None])
         point = _FixedPoint.apply(image, point, _AdjointSolver(advance, primal, accuracy))
-    return iterate(problem, scheme, position_of(problem, steps, *metric.unflatten(point)[:2]))
+    return stage.iterate(position_of(stage.problem, steps, *metric.unflatten(point)[:2]))
 
 
 def warn_if_far(residual: Tensor) -> None:

@@ -4,36 +4,45 @@ import torch
 from torch import Tensor
 
 from .._support.checks import Scalar
-from .._support.tensors import float64_device, real_rows, tensor
+from .._support.tensors import float64_device, real_rows, rows, tensor
 from ..core.states import State
+from ..core.unrolling import Stage
+from ..preconditioning.system import RowSteps
 
 
 class Metric:
     """Lays a state out as one row a sample.
 
-    The paper's norm is ‖z‖² + γ Σ ‖wₖ‖²/ηₖ, and the iteration is averaged in it.
+    The paper's norm is ‖z‖² + γ Σ ‖wₖ‖²/ηₖ, and the iteration is averaged in it. A preconditioned
+    `stage` has a scale for each entry instead.
     """
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: State, stage: Stage) -> None:
         assert state.gamma is not None and state.eta is not None
-        self.like = state
+        self.like, parts = state, (*state.z, *state.w)
         if any(part.shape[0] != state.z[0].shape[0] for part in state.w):
             raise ValueError(NO_BATCH_AXIS)
-        self.sizes = [real_rows(part).shape[1] for part in (*state.z, *state.w)]
-        self.scales = [column(state.gamma / eta, state.z[0]).sqrt() for eta in state.eta]
+        self.sizes = [real_rows(part).shape[1] for part in parts]
+        self.scales: list[Tensor | None] = [None] * len(state.z)
+        if isinstance(stage.memory, RowSteps):
+            with torch.no_grad():
+                own = stage.memory.system.scales(stage.steps.eta)
+            self.scales = list(map(_for_rows, own, parts))
+        else:
+            self.scales += [column(state.gamma / eta, state.z[0]).sqrt() for eta in state.eta]
 
     def parts(self, state: State) -> list[Tensor]:
-        w = [scale * real_rows(w_k) for scale, w_k in zip(self.scales, state.w)]
-        return [*(real_rows(z_j) for z_j in state.z), *w]
+        pairs = zip(self.scales, map(real_rows, (*state.z, *state.w)))
+        return [part if scale is None else scale * part for scale, part in pairs]
 
     def flatten(self, state: State) -> Tensor:
         return torch.cat(self.parts(state), dim=1)
 
     def unflatten(self, flat: Tensor) -> State:
-        parts, m = flat.split(self.sizes, dim=1), len(self.like.z)
-        w = [w_k / scale for scale, w_k in zip(self.scales, parts[m:])]
-        z = tuple(map(_shaped, parts[:m], self.like.z))
-        return State(z, tuple(map(_shaped, w, self.like.w)), self.like.gamma, self.like.eta)
+        pairs, like = zip(self.scales, flat.split(self.sizes, dim=1)), self.like
+        parts = (part if scale is None else part / scale for scale, part in pairs)
+        shaped = tuple(map(_shaped, parts, (*like.z, *like.w)))
+        return State(shaped[: len(like.z)], shaped[len(like.z) :], like.gamma, like.eta)
 
     def spread(self, flat: Tensor) -> Tensor:
         """The length of a state with the mean of each part taken out."""
@@ -43,6 +52,11 @@ class Metric:
 NO_BATCH_AXIS = (
     "x0 needs a batch axis, as the problem's operators act along its first; add one with x0[None]."
 )
+
+
+def _for_rows(scale: Tensor, part: Tensor) -> Tensor:
+    flat = rows(scale.detach().expand(part.shape))
+    return flat.repeat_interleave(2, 1) if part.is_complex() else flat
 
 
 def _shaped(part: Tensor, like: Tensor) -> Tensor:

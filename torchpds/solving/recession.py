@@ -13,12 +13,13 @@ from .._support.checks import Scalar
 from .._support.tensors import real_rows
 from ..core.placement import as_composite, fitting_scheme
 from ..core.problem import Problem
-from ..core.states import iterate_from, state_at
+from ..core.states import advanced, state_at
+from ..preconditioning.system import RowSteps, system_of
+from ..preconditioning.terms import form_for
 from ..prox.base import ResolventLike
 from .metric import length
-from .scaling import Scaled
 from .search import Search
-from .tuning import Tuner
+from .tuning import BalanceTuner, RowTuner, Tuner
 
 FAR = 2.0**200
 TOLERANCE = 1e-8
@@ -33,14 +34,18 @@ def unbounded(problem: Problem, x: Tensor, limit: int) -> tuple[Tensor, int]:
     if distant is None:
         return none, 0
     scheme, zero = fitting_scheme(distant), torch.zeros_like(x)
-    tuner = Tuner(scheme, distant, zero, None)
-    state = state_at(distant, scheme, tuner.steps(), zero)
-    first = iterate_from(distant, scheme, tuner.steps(), state)
-    if not any((part.abs() > FAR**-0.5).any() for part in (*first.state.z, *first.state.w)):
+    moves = [A(zero, 1.0) for A in distant.resolvents]
+    moves += [B(L(zero), 1.0) for B, L in distant.composites]
+    if not any((move.abs() > FAR**-0.5).any() for move in moves):
         return none, 0  # no term slopes down from 0, as is usual
-    search = Search(Scaled(distant, distant), scheme, tuner.steps(), state, tuner, TOLERANCE)
+    if (form := form_for(problem, x)) is None:
+        tuner: Tuner = BalanceTuner(scheme, distant, zero, None)
+    else:
+        tuner = RowTuner(RowSteps.starting(system_of(distant, form, zero), zero))
+    state = state_at(tuner.stage.problem, tuner.stage.scheme, tuner.stage.steps, zero)
+    search = Search(tuner.stage, state, tuner, TOLERANCE)
     outcome = search.run(min(limit, MOST_ITERATIONS), vanishing=NEGLIGIBLE)
-    direction = iterate_from(distant, scheme, outcome.steps, outcome.state).nodes[-1]
+    direction = advanced(outcome.stage, outcome.state).nodes[-1]
     size = length(real_rows(direction))
     settled = outcome.residual[:, None] <= TOLERANCE
     return settled & (size > NEGLIGIBLE * search.reach) & (size > FAR**-0.5), outcome.iterations

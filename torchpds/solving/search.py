@@ -7,14 +7,12 @@ import torch
 from torch import Tensor
 
 from .._support.tensors import real_rows, rows
-from ..core.states import Iterate, State, iterate_from, relocated
-from ..core.steps import Steps
-from ..schemes import Scheme
+from ..core.states import Iterate, State, advanced, restepped
+from ..core.unrolling import Stage
 from .anderson import Anderson
 from .convergence import SLACK, ConvergenceTest, View, residual_ahead, scale_of, window_after
 from .drift import Drift
 from .metric import Metric, length
-from .scaling import Scaled
 from .tuning import REVIEWS, Tuner
 
 RUNAWAY = 1e13  # times the size of the first state
@@ -25,11 +23,11 @@ class Outcome(NamedTuple):
     """`state` is the one from which the last iteration started.
 
     The tail of a long run is tuned for its last few slow directions. The backward pass starts
-    from nothing, so the `early_steps`, of a fifth of the way through, suit it better.
+    from nothing, so the `early` stage, of a fifth of the way through, suits it better.
     """
 
-    steps: Steps
-    early_steps: Steps
+    stage: Stage
+    early: Stage
     state: State
     iterations: int
     residual: Tensor
@@ -52,16 +50,13 @@ class Search:
 
     def __init__(
         self,
-        scaled: Scaled,
-        scheme: Scheme,
-        steps: Steps,
+        stage: Stage,
         state: State,
         tuner: Tuner | None,
         tol: float,
         eps: float = torch.finfo(torch.float64).eps,
     ) -> None:
-        self.scaled, self.scheme, self.steps, self.tuner = scaled, scheme, steps, tuner
-        self.metric = Metric(state)
+        self.stage, self.tuner, self.metric = stage, tuner, Metric(state, stage)
         self.start = self.point = point = self.metric.flatten(state)
         self.anderson, self.drift = Anderson(point), Drift(point)
         self.test, self.tol = ConvergenceTest(tol, eps, point), tol
@@ -72,14 +67,19 @@ class Search:
         self.floor = length(point) * 1e-9  # for problems whose solution and duals are 0
         self.began_solved = ~self.running
         self.verdicts: dict[int, str] = {}
-        self.history = {0: steps}  # by the iteration after which they held
+        self.history = {0: stage}  # by the iteration after which they held
 
-    def run(self, limit: int, report: Report | None = None, vanishing: float = 0) -> Outcome:
-        """A sample also stops once its nodes have shrunk to `vanishing` times their longest."""
-        next_check, best = 1, None
+    def run(
+        self, most: int, report: Report | None = None, spent: int = 0, vanishing: float = 0
+    ) -> Outcome:
+        """Some of the `most` iterations may have been `spent` already.
+
+        A sample also stops once its nodes have shrunk to `vanishing` times their longest.
+        """
+        next_check, best, limit = 1, None, most - spent
         for iteration in range(1, limit + 1):
             state = self.metric.unflatten(self.point)
-            last = iterate_from(self.scaled.problem, self.scheme, self.steps, state)
+            last = advanced(self.stage, state)
             latest = self._snapshot(self.point, last)
             if self.tuner is None:
                 best, following = latest, latest.image
@@ -93,14 +93,15 @@ class Search:
                 self._check(iteration, best)
                 self._stop(length(best.nodes) < vanishing * self.reach, best)
                 if report is not None:
-                    report(iteration, self.residual[:, 0])
+                    report(spent + iteration, self.residual[:, 0])
                 if iteration == limit or not self.running.any():
                     break
             if self.tuner is not None and iteration in REVIEWS:
                 self._review(self.tuner, iteration, state)
-                self.history[iteration] = self.steps
+                self.history[iteration] = self.stage
         assert best is not None
-        return self._outcome(iteration, best)
+        outcome = self._outcome(iteration, best)
+        return outcome._replace(iterations=spent + outcome.iterations)
 
     def rule_out(self, samples: Tensor, verdict: str) -> None:
         """Stop the samples of a column, which have no solution."""
@@ -109,24 +110,23 @@ class Search:
         self.running = self.running & ~samples
 
     def _snapshot(self, point: Tensor, last: Iterate) -> Snapshot:
-        nodes = torch.cat([real_rows(node) for node in last.nodes], 1)
+        scale = self.metric.scales[0]
+        nodes = torch.cat([real_rows(v) * (1 if scale is None else scale) for v in last.nodes], 1)
         return Snapshot(point, self.metric.flatten(last.state), nodes)
 
     def _advance(self, state: State) -> State:
-        return iterate_from(self.scaled.problem, self.scheme, self.steps, state).state
+        return advanced(self.stage, state, False).state
 
     def _move_at(self, point: Tensor) -> Tensor:
         return self.metric.flatten(self._advance(self.metric.unflatten(point))) - point
 
     def _views(self, seen: Snapshot) -> list[View]:
         """The state, and x in the user's units, in which other entries may matter most."""
-        u = seen.nodes.chunk(self.scheme.nodes, 1)[-1]
+        x = u = seen.nodes.chunk(self.stage.scheme.nodes, 1)[-1]
         spread, size = self.metric.spread(seen.image), length(seen.image) + self.floor
-        x, smallest = u, torch.ones_like(size)
-        if self.scaled.columns is not None:
-            columns = rows(self.scaled.columns)
-            x = u * columns.repeat_interleave(u.shape[1] // columns.shape[1], 1)
-            smallest = columns.amin(1, keepdim=True)
+        smallest = torch.ones_like(size)
+        if (scale := self.metric.scales[0]) is not None:
+            x, smallest = u / scale, 1 / scale.amax(1, keepdim=True)
         user_size = torch.maximum(length(x), smallest * size)
         return [
             View(seen.image, scale_of(u, spread, size)),
@@ -137,7 +137,7 @@ class Search:
         move, size = length(seen.image - seen.point), length(seen.image)
         residual, converged = self.test.update(iteration, move, size, self._views(seen))
         # However large the duals have grown, the nodes must agree on the scale of x.
-        nodes = seen.nodes.unflatten(1, (self.scheme.nodes, -1))
+        nodes = seen.nodes.unflatten(1, (self.stage.scheme.nodes, -1))
         self.reach = torch.maximum(self.reach, length(seen.nodes))
         disagreement = (length(rows(nodes - nodes[:, -1:])) / self.reach).nan_to_num(0)
         apart = disagreement > max(self.tol, 1e-4)
@@ -167,10 +167,7 @@ class Search:
             return
         if endless.any():
             # Either x runs away, or it stays and the duals do.
-            state = self.metric.unflatten(furthest)
-            far = self._snapshot(
-                furthest, iterate_from(self.scaled.problem, self.scheme, self.steps, state)
-            )
+            far = self._snapshot(furthest, advanced(self.stage, self.metric.unflatten(furthest)))
             escapes = length(far.nodes) > 1e-4 * length(furthest)
             self._stop(endless, seen)
             self.rule_out(endless & escapes, "unbounded")
@@ -183,13 +180,9 @@ class Search:
     def _review(self, tuner: Tuner, t: int, state: State) -> None:
         changed = tuner.adapt(t, state, self.running & ~self.leapt & (self.residual > self.tol))
         if changed.any():
-            self.steps, accepted = (
-                tuner.steps(),
-                torch.where(changed, self.anderson.image, self.point),
-            )
-            state = self.metric.unflatten(accepted)
-            state = relocated(self.scaled.problem, self.scheme, self.steps, state)
-            self.metric = Metric(state)
+            accepted = torch.where(changed, self.anderson.image, self.point)
+            self.stage, state = tuner.stage, restepped(tuner.stage, self.metric.unflatten(accepted))
+            self.metric = Metric(state, self.stage)
             self._restart(changed, self.metric.flatten(state))
             self.test.forget(changed, self.residual)
             self.began_solved = self.began_solved & ~changed
@@ -209,4 +202,4 @@ class Search:
         if (self.began_solved & stayed).all() and (residual <= self.tol).all():
             iterations = 1  # the rest only confirmed the start
         early = self.history[max(t for t in self.history if t <= max(iterations / 5, 200))]
-        return Outcome(self.steps, early, state, iterations, residual, self.verdicts)
+        return Outcome(self.stage, early, state, iterations, residual, self.verdicts)

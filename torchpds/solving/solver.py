@@ -12,32 +12,25 @@ from .._support.checks import ConvergenceWarning, count, nonnegative, refuse_tra
 from .._support.tensors import float64_device, full_precision, in_float64, matched, real_dtype
 from .._support.terms import keeps_precision
 from .._support.torch_internals import has_values
+from ..core.iteration import position_of
 from ..core.placement import fitting_scheme
 from ..core.problem import Problem, terms_of
-from ..core.states import (
-    Iterate,
-    State,
-    as_iterate,
-    iterate_from,
-    relocated,
-    resumed,
-    state_at,
-    state_of,
-)
-from ..core.steps import Steps, check, shape_steps
-from ..core.unrolling import Stage
-from ..core.validation import check_problem, check_result, check_start
+from ..core.states import Iterate, State, as_iterate, iterate_from, restepped, state_at
+from ..core.steps import Steps
+from ..core.validation import check_problem, check_result, check_start, check_type
 from ..linear.estimates import warn_if_adjoint_is_wrong
+from ..preconditioning.states import exported
+from ..preconditioning.terms import form_by_probing, form_for
 from ..prox.data_term import DataTerm
 from ..schemes import Scheme
 from .confirmation import rounds_to_single, unconfirmed
 from .implicit import Accuracy, differentiate_at
 from .metric import NO_BATCH_AXIS
 from .recession import unbounded
-from .scaling import Scaled, equilibrate
 from .search import Outcome, Report, Search
 from .solution import Solution, diagnosed, make_solution, map_state
-from .tuning import Tuner
+from .starting import Start, on_scheme, preconditioned
+from .tuning import BalanceTuner, Tuner
 
 COMPLAINTS = {
     "infeasible": "{count} are infeasible, as no point meets all their constraints; loosen them",
@@ -69,9 +62,10 @@ def solve(
         problem: what to solve.
         x0: where to start, with the batch along axis 0. The result has its dtype.
         scheme: by default the smallest complete graph that holds the problem, or a ring if a
-            field is not cocoercive.
-        steps: with these it runs Algorithm 1 as written. Without, it rescales the problem, tunes
-            the steps for each sample, accelerates, and works in float64 where it can.
+            field is not cocoercive. A preconditioned problem runs on two nodes instead.
+        steps: with these it runs Algorithm 1 as written. Without, it tunes the steps for each
+            sample, accelerates, and works in float64 where it can. It preconditions where a layer
+            with no scheme would, and wherever it finds an operator to be badly scaled.
         tol: the largest residual that counts as converged. The backward pass follows it too.
         max_iterations: the most iterations, forward and again backward.
         state: an earlier `solution.state`, to start from.
@@ -80,8 +74,6 @@ def solve(
     """
     refuse_tracing("solve")
     accuracy = Accuracy(float(nonnegative(tol, "tol")), count(max_iterations, "max_iterations"))
-    if scheme is None and isinstance(problem, Problem):
-        scheme = fitting_scheme(problem)
     with _reporting(progress, accuracy) as report:
         solution = full_precision(
             _solve, x0, "x0", problem, scheme, steps, state, accuracy, report, x0
@@ -123,13 +115,14 @@ def _reporting(progress: bool | Report, accuracy: Accuracy) -> Iterator[Report |
 def _solve(
     x0: Tensor,
     problem: Problem,
-    scheme: Scheme,
+    own: Scheme | None,
     steps: Steps | None,
     state: State | None,
     accuracy: Accuracy,
     report: Report | None,
     given: Tensor,
 ) -> Solution:
+    scheme = fitting_scheme(check_type(problem)) if own is None else own
     check_problem(problem, scheme)
     check_start(x0)
     if not has_values(x0):
@@ -138,70 +131,74 @@ def _solve(
             "UnrolledPDS."
         )
     with torch.no_grad():
-        x, tuner, scaled = x0.detach(), None, Scaled(problem, problem)
+        x, form = x0.detach(), None
         _check_shapes(problem, scheme, x)
         _check_adjoints(problem, x)
         if steps is None:
             x = in_float64(x, x) if _works_in_float64(problem, scheme, x) else x
-            scaled = equilibrate(problem, x)
-            tuner = Tuner(scheme, scaled.problem, x, state)
-            steps = tuner.steps()
-        else:
-            steps = shape_steps(steps, len(problem.composites), x)
-            check(scheme, steps, *problem.constants(x), x)
-        if state is None:
-            state = state_at(scaled.problem, scheme, steps, scaled.from_user(x))
-        else:
-            state = state_of(resumed(Stage(scheme, problem, steps), x, state))
-            state = scaled.state_from_user(state, scheme)
-        declared = all(map(keeps_precision, terms_of(problem)))
-        # A user's function may round to its own precision inside.
-        eps = torch.finfo(real_dtype(x if declared else x0)).eps
-        search = Search(scaled, scheme, steps, state, tuner, accuracy.tol, eps)
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            endless, spent = unbounded(scaled.problem, x, accuracy.max_iterations)
-        search.rule_out(endless, "unbounded")
-        outcome = search.run(accuracy.max_iterations, report)
-        if endless.any():
-            outcome = outcome._replace(iterations=max(spent, outcome.iterations))
+            form = (form_for(problem, x) if own is None else None) or form_by_probing(problem, x)
+    if form is None:
+        start = on_scheme(problem, x, state, scheme, steps)
+    else:
+        start = preconditioned(problem, x, state, scheme, form, accuracy)
+    declared = all(map(keeps_precision, terms_of(problem)))
+    # A user's function may round to its own precision inside.
+    eps = torch.finfo(real_dtype(x if declared else x0)).eps
+    with torch.no_grad():
+        outcome = _searched(problem, x, start, accuracy, eps, report)
         if not declared or real_dtype(x) != torch.float64:
-            outcome = _confirmed(scaled, scheme, outcome, tuner is not None, accuracy, eps)
-    last = scaled.iterate_to_user(_finish(scaled.problem, scheme, outcome, accuracy), scheme)
+            outcome = _confirmed(outcome, start.tuner, accuracy, eps)
+    last = _finish(outcome, accuracy)
+    if form is not None:
+        nodes = last.nodes[-1:] * scheme.nodes
+        last = last._replace(nodes=nodes, duals=last.duals[: len(problem.composites)])
     last = last._replace(state=map_state(lambda v: matched(v, x0), last.state))
     solution = make_solution(last, outcome.iterations, outcome.residual, accuracy.tol, given)
     return diagnosed(solution, outcome.verdicts) if outcome.verdicts else solution
 
 
-def _confirmed(
-    scaled: Scaled, scheme: Scheme, first: Outcome, tuned: bool, accuracy: Accuracy, eps: float
+def _searched(
+    problem: Problem, x: Tensor, start: Start, goal: Accuracy, eps: float, report: Report | None
 ) -> Outcome:
+    search, before = Search(start.stage, start.state, start.tuner, goal.tol, eps), start.iterations
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        endless, spent = unbounded(problem, x, goal.max_iterations)
+    search.rule_out(endless, "unbounded")
+    outcome = search.run(goal.max_iterations, report, before)
+    return outcome._replace(iterations=max(spent, outcome.iterations)) if endless.any() else outcome
+
+
+def _confirmed(first: Outcome, tuner: Tuner | None, accuracy: Accuracy, eps: float) -> Outcome:
     """If it computed in float32, run again, and mark the samples whose second run disagrees."""
-    problem, claimed = scaled.problem, first.residual <= accuracy.tol
-    if not claimed.any() or not rounds_to_single(problem, scheme, first):
+    claimed = first.residual <= accuracy.tol
+    if not claimed.any() or not rounds_to_single(first):
         return first
 
     def run(state: State) -> Outcome:
-        tuner = Tuner(scheme, problem, state.z[0], state) if tuned else None
-        steps = first.steps if tuner is None else tuner.steps()
-        state = relocated(problem, scheme, steps, state)
-        search = Search(scaled, scheme, steps, state, tuner, accuracy.tol, eps)
+        (scheme, problem, _), again = first.stage[:3], tuner
+        if isinstance(tuner, BalanceTuner):
+            again = BalanceTuner(scheme, problem, state.z[0], state)
+        stage = first.stage if again is None else again.stage
+        search = Search(stage, restepped(stage, state), again, accuracy.tol, eps)
         search.rule_out(~claimed[:, None], "skipped")
         return search.run(accuracy.max_iterations)
 
-    apart = unconfirmed(problem, scheme, first, run, accuracy.tol)
+    apart = unconfirmed(first, run, accuracy.tol)
     doubted = claimed & (apart != 0)
     verdicts = first.verdicts | dict.fromkeys(doubted.nonzero()[:, 0].tolist(), "unconfirmed")
     return first._replace(residual=torch.where(doubted, apart, first.residual), verdicts=verdicts)
 
 
-def _finish(problem: Problem, scheme: Scheme, outcome: Outcome, accuracy: Accuracy) -> Iterate:
+def _finish(outcome: Outcome, accuracy: Accuracy) -> Iterate:
     """The last iteration, with the gradients of the fixed point."""
+    stage = outcome.stage
     with torch.no_grad():
-        last = iterate_from(problem, scheme, outcome.steps, outcome.state)
-        state = relocated(problem, scheme, outcome.early_steps, outcome.state)
+        whole = stage.iterate(position_of(stage.problem, stage.steps, *outcome.state[:2]))
+        last = as_iterate(whole)._replace(state=exported(stage, whole.after))
+        state = restepped(outcome.early, outcome.state)
     if not torch.is_grad_enabled() and not transformed():
         return last
-    tracked = as_iterate(differentiate_at(problem, scheme, outcome.early_steps, state, accuracy))
+    tracked = as_iterate(differentiate_at(outcome.early, state, accuracy))
 
     def joined(values: tuple[Tensor, ...], others: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         return tuple(v.detach() + (other - other.detach()) for v, other in zip(values, others))

@@ -1,14 +1,20 @@
-"""Steps for `solve`, by the layers' balancing rule."""
+"""Steps for `solve`, by the layers' rules."""
+
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from .._support.tensors import per_sample, real_rows, rows
 from ..core.balancing import Corrections, Rule, first_balance, reviewed, reviews, variables
-from ..core.iteration import iterate, position_of
+from ..core.iteration import Position, followed, position_of, relocate
 from ..core.problem import Problem
 from ..core.states import State
-from ..core.steps import Steps
+from ..core.unrolling import Stage
+from ..preconditioning import rule as row_rule
+from ..preconditioning.system import RowSteps, Shares
 from ..schemes import Scheme
+from .metric import length
 
 FRACTIONS = (0.05, 0.5, 0.9, 0.99)  # of α, γ, λ and η
 # Acceleration jumps about, and starts afresh at each change. So the rule follows no trend.
@@ -18,33 +24,99 @@ RULE = Rule(
 WORTH_A_RESTART = 0.3  # a change of a step's logarithm
 # Steps change only after these iterations, so the theorem for constant steps covers the tail.
 REVIEWS = frozenset(reviews(30_000, first=10))
+# Frequent reviews of the rows beat acceleration for so many iterations, in an exact inner product
+# and in any other.
+LONGEST_APPROACH, SHORTEST_APPROACH = 400, 40
 
 
-class Tuner:
-    def __init__(self, scheme: Scheme, problem: Problem, x0: Tensor, state: State | None) -> None:
-        self.scheme, self.problem, (lipschitz, norms) = scheme, problem, problem.constants(x0)
-        self.corrections = Corrections(scheme, norms.new_tensor([FRACTIONS]), lipschitz, norms, x0)
-        self.balance = first_balance(problem, x0, self.corrections, state, RULE)._replace(
-            earlier=()
-        )
-
-    def steps(self) -> Steps:
-        return self.corrections.steps(self.balance, range(1))[0]
+class Tuner(Protocol):
+    stage: Stage
 
     def adapt(self, t: int, state: State, running: Tensor) -> Tensor:
         """Review iteration t, which began at `state`. Returns the samples whose steps changed."""
-        problem, scheme, old, steps = self.problem, self.scheme, self.balance, self.steps()
-        last = iterate(problem, scheme, position_of(problem, steps, state.z, state.w))
-        now = variables(problem, scheme, last)
-        self.balance = new = reviewed(old, t, now, self.corrections, RULE)
-        proposed = self.steps()
+
+
+class BalanceTuner:
+    """One γ, and one η for each composite."""
+
+    def __init__(self, scheme: Scheme, problem: Problem, x0: Tensor, state: State | None) -> None:
+        lipschitz, norms = problem.constants(x0)
+        self.corrections = Corrections(scheme, norms.new_tensor([FRACTIONS]), lipschitz, norms, x0)
+        first = first_balance(problem, x0, self.corrections, state, RULE)
+        self.balance = first._replace(earlier=())
+        self.stage = Stage(scheme, problem, self.corrections.steps(self.balance, range(1))[0])
+
+    def adapt(self, t: int, state: State, running: Tensor) -> Tensor:
+        (scheme, problem, steps), old = self.stage[:3], self.balance
+        last = self.stage.iterate(position_of(problem, steps, state.z, state.w))
+        new = reviewed(old, t, variables(problem, scheme, last), self.corrections, RULE)
+        (proposed,) = self.corrections.steps(new, range(1))
         pairs = zip((steps.gamma, *steps.eta), (proposed.gamma, *proposed.eta))
         changes = torch.stack([torch.as_tensor(a / b).flatten().log().abs() for a, b in pairs])
         changed = running & (changes.amax(0) > WORTH_A_RESTART)[:, None]
         keep = ~changed.to(old.gamma.device)
-        gamma, shares = (
-            torch.where(keep, old.gamma, new.gamma),
-            torch.where(keep, old.shares, new.shares),
+        self.balance = new._replace(
+            gamma=torch.where(keep, old.gamma, new.gamma),
+            shares=torch.where(keep, old.shares, new.shares),
         )
-        self.balance = new._replace(gamma=gamma, shares=shares)
+        self.stage = Stage(scheme, problem, self.corrections.steps(self.balance, range(1))[0])
         return changed
+
+
+class RowTuner:
+    """A step for each row."""
+
+    def __init__(self, memory: RowSteps) -> None:
+        self.memory, self.stage = memory, _stage_of(memory)
+
+    def approach(self, position: Position, tol: float, limit: int) -> tuple[Position, int]:
+        """Run as a layer does, until every sample has all but stopped. Returns the count too."""
+        composites = self.memory.system.composites
+        exact = all(each.rule is row_rule.EXACT for each in composites)
+        limit = min(limit, LONGEST_APPROACH if exact else SHORTEST_APPROACH)
+        running, t = torch.ones_like(rows(self.memory.x)[:, :1], dtype=torch.bool), 0
+        scheme, problem = self.stage[:2]
+        for date in row_rule.reviews(limit, composites):
+            for _ in range(t, date):
+                last = self.stage.iterate(position, False)
+                position = followed(problem, scheme, last.after)
+            old, new, t = self.memory, self.memory.reviewed(last), date
+            running = running & (_change(old, new) > tol)
+            if not running.any():
+                break
+            self._adopt(new, running)
+            position = relocate(problem, scheme, position, self.stage.steps)
+        return position, t
+
+    def adapt(self, t: int, state: State, running: Tensor) -> Tensor:
+        old, stage = self.memory, self.stage
+        new = old.reviewed(
+            stage.iterate(position_of(stage.problem, stage.steps, *state[:2]), False)
+        )
+        changed = torch.zeros_like(running)
+        for before, after in zip(old.steps, new.steps):
+            changed |= rows((after / before).log().abs()).amax(1, keepdim=True) > WORTH_A_RESTART
+        self._adopt(new, changed & running)
+        return changed & running
+
+    def _adopt(self, new: RowSteps, samples: Tensor) -> None:
+        pairs = zip(new.steps, self.memory.steps)
+        steps = tuple(torch.where(per_sample(samples[:, 0], a), a, b) for a, b in pairs)
+        self.memory = new._replace(steps=steps)
+        if samples.any():
+            self.stage = _stage_of(self.memory)
+
+
+def _stage_of(memory: RowSteps) -> Stage:
+    return memory.system.stage(memory.steps, Shares(), True)._replace(memory=memory)
+
+
+def _change(old: RowSteps, new: RowSteps) -> Tensor:
+    """How far x and the duals have moved between two reviews, relative to their size."""
+    units = [new.system.spread.rsqrt(), *(first.rsqrt() for first in new.first)]
+
+    def flat(memory: RowSteps) -> Tensor:
+        parts = memory.x, *(each.dual for each in memory.seen)
+        return torch.cat([real_rows(unit * part) for unit, part in zip(units, parts)], 1)
+
+    return length(flat(new) - flat(old)) / length(flat(new))

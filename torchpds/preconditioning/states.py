@@ -1,0 +1,88 @@
+"""What a preconditioned run hands to the next, and how it starts from any run's state."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .._support.checks import Scalar
+from .._support.tensors import per_sample, tensor, widened
+from ..core.iteration import DualSteps, PaperDual, Position, relocate
+from ..core.states import State, check_shape, has_row_steps, row_duals, state_of
+from ..core.steps import Steps
+from ..core.unrolling import Stage
+from ..linear.base import adjoint_at
+from .rule import EXACT, Composite, Seen
+from .system import RowSteps, Shares, System
+
+# A step that has grown further would cost w its digits, and would suit no other problem.
+FURTHEST = 30.0  # times the first step, for a row with one of its own
+
+
+def exported(stage: Stage, position: Position) -> State:
+    """The state that a user gets, from any stage."""
+    if not isinstance(memory := stage.memory, RowSteps):
+        return state_of(position)
+    steps = tuple(map(_tamed, memory.steps, memory.first, memory.system.composites))
+    moved = relocate(stage.problem, stage.scheme, position, stage.steps._replace(eta=steps))
+    z, w, *_ = state_of(moved)
+    return State(z, w, None, tuple(own.expand(w_k.shape) for own, w_k in zip(steps, w)))
+
+
+def _tamed(steps: Tensor, first: Tensor, composite: Composite) -> Tensor:
+    return steps.clamp(first / FURTHEST, first * FURTHEST) if composite.rule is EXACT else steps
+
+
+def imported(
+    memory: RowSteps, state: State, other: Callable[[], Position]
+) -> tuple[RowSteps, list[Tensor]]:
+    """With the state's point and steps, and the duals there. `other` reads any other kind."""
+    system, x = memory.system, memory.x
+    if has_row_steps(state):
+        duals, steps = row_duals(state, system.problem, x), list(memory.steps)
+        for k, (each, dual, eta) in enumerate(zip(system.composites, duals, state.eta or ())):
+            check_shape(dual, each.image)
+            steps[k] = each.like_steps(tensor(eta, x))
+        x, memory = tensor(state.z[0], x), memory._replace(steps=tuple(steps))
+    else:
+        position = other()
+        assert position.first is not None
+        x, duals = position.first, [dual.value() for dual in position.duals[: system.given]]
+    duals = _completed(system, x, duals[: len(system.composites)])
+    seen = [Seen(L(x), s) for (_, L), s in zip(system.problem.composites, duals)]
+    return memory._replace(x=x, seen=seen), duals
+
+
+def _completed(system: System, x: Tensor, known: Sequence[Tensor]) -> list[Tensor]:
+    """With the least duals of the other composites that balance the forces at x."""
+    pairs, first = system.problem.composites, system.first_steps()
+    if len(known) == len(pairs):
+        return list(known)
+    forces = [adjoint_at(L, s, x) for (_, L), s in zip(pairs, known)]
+    force = sum([*forces, *(C(x) for C in system.problem.fields)], torch.zeros_like(x))
+    bare = system._replace(table=None, diagonal=1e-6 / system.spread, room=1)
+    stage = bare.stage([own * (k >= len(known)) for k, own in enumerate(first)], Shares(), False)
+    move = stage.steps.gamma * (force if stage.inverse is None else stage.inverse(force))
+    others = zip(pairs[len(known) :], first[len(known) :])
+    return [*known, *(-own * L(move) for (_, L), own in others)]
+
+
+def position_at(stage: Stage, x: Tensor, duals: Sequence[Tensor]) -> Position:
+    each = zip(stage.problem.composites, stage.steps.eta, duals)
+    own = tuple(
+        PaperDual(B, L, DualSteps.of(eta, stage.steps.relaxation, s), s, x, L(x))
+        for (B, L), eta, s in each
+    )
+    return Position(tuple(c * x for c in stage.scheme.rows.c), own, stage.steps)
+
+
+def summarised(steps: Steps, like: Tensor) -> Steps:
+    """With one value for each sample: the geometric mean of those that differ by row."""
+
+    def mean(value: Scalar) -> Tensor:
+        value = tensor(value, widened(like))
+        if value.ndim < 2 or value.numel() == value.shape[0]:
+            return value
+        return per_sample(value.log().flatten(1).mean(1).exp(), like)
+
+    return Steps(mean(steps.gamma), tuple(map(mean, steps.eta)), *map(mean, steps[2:]))
