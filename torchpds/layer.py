@@ -234,7 +234,7 @@ def _plan(layer: UnrolledPDS, source: Source, scheme: Scheme | None, fuse: bool)
 
 
 def _needs_float64(problems: Problems, form: Form, x0: Tensor) -> bool:
-    """Whether it solves in float64 anyway, and can keep to that. The rows' steps can then grow more."""
+    """Whether it solves in float64 anyway, and can stay there, so that steps may grow further."""
     if form.kind == "diagonal" or callable(problems) or float64_device(x0) != x0.device:
         return False
     listed = [problems] if isinstance(problems, Problem) else problems

@@ -117,7 +117,9 @@ def test_steps_with_no_scheme_meet_the_papers_condition():
     x0, full = randn(2, 5), full_problem(schemes.ring(3, 6, 0))
     problem = pds.Problem([], full.composites, [fields.Logistic(rand(2, 4), randn(4, 5))])
     lipschitz, norms = problem.constants(x0)
-    for gamma, eta, relaxation, alpha in layer_of(9, scale=4.0).steps(problem, x0):
+    for gamma, eta, relaxation, alpha in layer_of(9, None, 4.0, precondition=False).steps(
+        problem, x0
+    ):
         demand = gamma * (torch.cat(eta, 1) * norms**2).sum(1, keepdim=True) / (1 + alpha)
         assert (demand + gamma * lipschitz / 2 < 1 + alpha).all() and 0 < relaxation < 1 - alpha
 

@@ -25,7 +25,8 @@ def leaves(*values):
 
 
 def test_the_catalogue_is_whole():
-    for_extenders = {"Prox", "Linear", "Monotone", "Units", "Ball", "Filters", "Part", "Response"}
+    for_extenders = {"Prox", "Linear", "Monotone"}
+    for_extenders |= {"Units", "Ball", "Band", "Filters", "Part", "Response"}
     for package, names in [(prox, RESOLVENTS), (linear, LINEAR), (fields, FIELDS)]:
         assert set(package.__all__) - set(names) <= for_extenders
 

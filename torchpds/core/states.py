@@ -18,8 +18,8 @@ from .validation import check_problem, check_start
 class State(NamedTuple):
     """The vectors z and w, with the γ and η that they belong to, if those are known.
 
-    A preconditioned run has no one γ, and each of its ηₖ has the shape of wₖ. Any run can start
-    from either kind of state.
+    After a preconditioned layer, γ is 1 for each sample, and each ηₖ has the shape of wₖ. Any run
+    can start from either kind of state.
     """
 
     z: tuple[Tensor, ...]
@@ -150,8 +150,10 @@ def resumed(stage: Stage, x0: Tensor, state: State, fuse: bool = False) -> Posit
 
 
 def has_row_steps(state: object) -> bool:
-    """Whether it is the state of a preconditioned run."""
-    if not isinstance(state, State) or state.gamma is not None or len(state.z) != 1:
+    """Whether it is a preconditioned layer's. Any other run gives γ all the axes of x, or none."""
+    if not isinstance(state, State) or len(state.z) != 1 or state.z[0].ndim < 2:
+        return False
+    if not isinstance(state.gamma, Tensor) or state.gamma.ndim != 1:
         return False
     shapes = [getattr(eta, "shape", None) for eta in state.eta or ()]
     return isinstance(state.eta, tuple) and shapes == [w.shape for w in state.w]

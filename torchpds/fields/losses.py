@@ -136,7 +136,7 @@ class LogisticLoss(prox.Prox):
 
     def __init__(self, term: Logistic) -> None:
         super().__init__()
-        self.loss = Logistic(term.target)
+        self.loss = DataTerm(term.target)
         self.loss.strength = term.strength
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:

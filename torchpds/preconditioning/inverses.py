@@ -23,21 +23,21 @@ def inverse_of(form: Form, table: Tensor, diagonal: Tensor, fuse: bool) -> Inver
         own = table.diagonal(0, -2, -1)
         matrix = table + torch.diag_embed(diagonal + RIDGE * own)
         if exporting_to_onnx():
-            return DenseInverse(form, _inverted(matrix))
+            return DenseInverse(form, _inverted(matrix)).solve
         factor, failure = torch.linalg.cholesky_ex(matrix)
-        return Cholesky(form, factor.masked_fill((failure != 0)[..., None, None], torch.nan))
+        return Cholesky(form, factor.masked_fill((failure != 0)[..., None, None], torch.nan)).solve
     own, others = table.split([1, form.width], -2)
     table = torch.cat([diagonal[..., None, :].add(own, alpha=1 + RIDGE), others], -2)
     if fuse and kernel.suits(table):
-        return FactorisedBand(form, table, kernel.factorised(table))
-    return _reduced(form, table)
+        return FactorisedBand(form, table, kernel.factorised(table)).solve
+    return _reduced(form, table).solve
 
 
 class Cholesky(NamedTuple):
     form: Form
     factor: Tensor
 
-    def __call__(self, force: Tensor) -> Tensor:
+    def solve(self, force: Tensor) -> Tensor:
         v = in_float64(self.form.lines(force), force)[..., None]
         v = torch.linalg.solve_triangular(self.factor, v, upper=False)
         v = torch.linalg.solve_triangular(self.factor.mT, v, upper=True)
@@ -48,7 +48,7 @@ class DenseInverse(NamedTuple):
     form: Form
     matrix: Tensor
 
-    def __call__(self, force: Tensor) -> Tensor:
+    def solve(self, force: Tensor) -> Tensor:
         lines = times(self.matrix, in_float64(self.form.lines(force), force))
         return self.form.shaped(matched(lines, force), force)
 
@@ -58,7 +58,7 @@ class FactorisedBand(NamedTuple):
     table: Tensor
     factors: Tensor
 
-    def __call__(self, force: Tensor) -> Tensor:
+    def solve(self, force: Tensor) -> Tensor:
         lines = kernel.solved(self.table, self.factors, self.form.lines(force))
         return self.form.shaped(lines, force)
 
@@ -78,7 +78,7 @@ class ReducedBand(NamedTuple):
     levels: list[Level]
     last: Tensor
 
-    def __call__(self, force: Tensor) -> Tensor:
+    def solve(self, force: Tensor) -> Tensor:
         lines = in_float64(self.form.lines(force), force)
         v = _in_blocks(lines, self.last.shape[-1])[..., None]
         for stride, before, after in self.levels:

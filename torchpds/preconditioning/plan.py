@@ -18,7 +18,7 @@ from .system import RowSteps, Shares, system_of
 class Preconditioned:
     """Rows' steps that follow the rule until the layer's depth, and then stay.
 
-    The odds of the layer's fraction of γ divide them all, and those of a composite multiply its own.
+    The odds of the layer's fraction of γ divide them all, and a composite's multiply its own.
     """
 
     def __init__(

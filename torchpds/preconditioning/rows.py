@@ -149,9 +149,8 @@ def rows_in(form: Form, operator: LinearLike, x: Tensor, image: Tensor, coupled:
         if math.prod(image.shape[1:]) * form.lines(x).shape[-1] ** 2 <= form.most_work:
             matrix = _matrix(form, L, x)
             return Dense(form, in_float64(matrix, x), matrix.square(), image)
-    elif form.kind == "banded" and along and band is not None and is_narrow(L, band):
-        if band.last - band.first <= form.width:
-            return _banded(form, L, band, x)
+    elif along and band is not None and is_narrow(L, band) and band.last - band.first <= form.width:
+        return _banded(form, L, band, x)
     if (magnitudes := L.magnitudes(x)) is not None:
         return Sparse(magnitudes)
     if (rows := _equilibrated(L, x, image, coupled)) is not None:

@@ -38,6 +38,7 @@ class Rule(NamedTuple):
 EXACT = Rule(start=2.0, most=3.0, gain=1.0, lowest=1e-4, highest=1e10)
 SPARSE = Rule(start=0.5, most=2.0, gain=1.0, lowest=1e-2, highest=1e2)
 NORMED = Rule(start=0.5, most=8.0, gain=0.65, lowest=1e-8, highest=1e8)
+FIRST_REVIEW = 2
 ROUNDING = 32  # units in the last place, below which a move is taken for rounding
 NOISIEST = 1e-3  # the most rounding, relative to a dual, that a grown step may put into it
 FLATTEST = 0.03  # the least curvature that counts, beside the terms' slopes over their distances
@@ -77,7 +78,7 @@ def reviews(limit: int, composites: Sequence[Composite]) -> list[int]:
     """The counts of iterations, below the limit, after which the steps are reviewed."""
     if all(isinstance(each.rows, Normed) for each in composites):  # they have little to adapt
         return balancing.reviews(limit) if composites else []
-    counts, t = [], 2
+    counts, t = [], FIRST_REVIEW
     while t < limit:
         counts.append(t)
         t += max(2, t // 10)
@@ -118,7 +119,8 @@ def guessed_curvature(
         distances.append(distance * unit)
         forces.append(slope / unit)
     distance, force, level = (_typical(v, x) for v in (distances, forces, [known / columns]))
-    ratio = force * (distance > 0) / (distance + (distance == 0))
+    least = torch.finfo(scale.dtype).tiny ** (1 / 3)  # so that no derivative overflows
+    ratio = force * (distance > 0) / torch.maximum(distance + (distance == 0), least * force)
     missing = torch.where(level > 0, torch.maximum(level, FLATTEST * ratio), ratio + (ratio == 0))
     return torch.where(flat, missing * columns, torch.maximum(known, FLATTEST * ratio * columns))
 

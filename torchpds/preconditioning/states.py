@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._support.checks import Scalar
 from .._support.tensors import per_sample, tensor, widened
 from ..core.iteration import DualSteps, PaperDual, Position, relocate
-from ..core.states import State, check_shape, has_row_steps, row_duals, state_of
+from ..core.states import State, check_shape, has_row_steps, row_duals, state_at, state_of
 from ..core.steps import Steps
 from ..core.unrolling import Stage
 from ..linear.base import adjoint_at
@@ -26,7 +27,42 @@ def exported(stage: Stage, position: Position) -> State:
     steps = tuple(map(_tamed, memory.steps, memory.first, memory.system.composites))
     moved = relocate(stage.problem, stage.scheme, position, stage.steps._replace(eta=steps))
     z, w, *_ = state_of(moved)
-    return State(z, w, None, tuple(own.expand(w_k.shape) for own, w_k in zip(steps, w)))
+    eta = tuple(own.expand(w_k.shape) for own, w_k in zip(steps, w))
+    return State(z, w, z[0].real.new_ones(z[0].shape[0]), eta)
+
+
+class Translated(State):
+    """A state on a scheme. Until it is copied, it knows the one that it was made from."""
+
+    with_row_steps: State
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return State, tuple(self)
+
+    def __repr__(self) -> str:
+        return repr(State(*self))
+
+
+def state_on(target: Stage, system: System, x: Tensor, duals: Sequence[Tensor]) -> State:
+    """The fixed point of a stage of the user's own problem, from a solution and all its duals."""
+    (scheme, problem, steps), pairs = target[:3], system.problem.composites
+    pulls = [adjoint_at(L, s, x) for (_, L), s in zip(pairs, duals)]
+    fields = [C(x) for C in problem.fields]
+    own = [
+        torch.zeros_like(x) if at is None else pulls[at] if isinstance(at, int) else at(x)
+        for at in system.origins
+    ]
+    terms = [*own, *pulls[: system.given], *fields]
+    if system.problem.resolvents:  # the one on the node balances all the rest
+        terms[len(own) - 1] = -sum(terms[1:], terms[0])
+    places = np.eye(scheme.nodes)[:, scheme.nodes - len(own) :]
+    shares = np.hstack([places, scheme.H[:, : system.given], scheme.P[:, : len(fields)]])
+    fresh = state_at(problem, scheme, steps, x)
+    z = (
+        z_j + steps.gamma * sum(float(share) * term for share, term in zip(row, terms))
+        for z_j, row in zip(fresh.z, np.linalg.pinv(scheme.M) @ shares)
+    )
+    return fresh._replace(z=tuple(z), w=tuple(w - s for w, s in zip(fresh.w, duals)))
 
 
 def _tamed(steps: Tensor, first: Tensor, composite: Composite) -> Tensor:
@@ -38,6 +74,7 @@ def imported(
 ) -> tuple[RowSteps, list[Tensor]]:
     """With the state's point and steps, and the duals there. `other` reads any other kind."""
     system, x = memory.system, memory.x
+    state = state.with_row_steps if isinstance(state, Translated) else state
     if has_row_steps(state):
         duals, steps = row_duals(state, system.problem, x), list(memory.steps)
         for k, (each, dual, eta) in enumerate(zip(system.composites, duals, state.eta or ())):

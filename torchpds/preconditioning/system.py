@@ -18,7 +18,7 @@ from .forms import Form
 from .inverses import inverse_of
 from .rows import Entrywise, Normed, Sparse, rows_in
 from .rule import Composite, Seen, guessed_curvature, reviewed
-from .terms import Answer, hessian_factor, sorted_terms
+from .terms import Answer, Origin, hessian_factor, sorted_terms
 
 
 class Shares(NamedTuple):
@@ -48,6 +48,7 @@ class System(NamedTuple):
     diagonal: Tensor
     table: Tensor | None
     room: int
+    origins: Sequence[Origin]
     answer: Answer | None
 
     def first_steps(self) -> tuple[Tensor, ...]:
@@ -79,7 +80,8 @@ class System(NamedTuple):
         gamma = 1 / diagonal if inverse is None else 1.0
         chosen = Steps(gamma, tuple(steps), shares.relaxation, shares.alpha)
         scheme = scheme_for_rearranged(self.problem)
-        return Stage(scheme, self.problem, chosen, None, inverse, self.answer)
+        answer = None if self.answer is None else self.answer.of
+        return Stage(scheme, self.problem, chosen, None, inverse, answer)
 
 
 class RowSteps(NamedTuple):
@@ -112,7 +114,7 @@ class RowSteps(NamedTuple):
 
 def system_of(problem: Problem, form: Form, x: Tensor, spread: Tensor | None = None) -> System:
     """A `spread` from an earlier problem of the run is kept."""
-    pairs, quadratics, slopes, others, node, answer = sorted_terms(problem, form, x)
+    pairs, quadratics, slopes, others, node, origins, answer = sorted_terms(problem, form, x)
     ones = torch.ones_like(x.real)
     diagonal = known = torch.zeros_like(ones)
     table, solved, hessians = None, [], []
@@ -149,7 +151,7 @@ def system_of(problem: Problem, form: Form, x: Tensor, spread: Tensor | None = N
     arranged = Problem(node, pairs, [*solved, *slopes, *others])
     return System(
         form, arranged, len(problem.composites), tuple(composites), spread, diagonal, table,
-        2 if others else 1, answer,
+        2 if others else 1, origins, answer,
     )  # fmt: skip
 
 

@@ -24,6 +24,7 @@ from .forms import DIAGONAL, Form, choose_form, dense_form
 from .probing import is_uneven
 
 Pair = tuple[ResolventLike, LinearLike]
+Origin = int | FieldLike | None  # what a resolvent became: composite k, a field, or a node's
 _IDENTITY = Identity()
 
 
@@ -41,7 +42,7 @@ class Answer(NamedTuple):
     k: int
     projection: ResolventLike | None = None
 
-    def __call__(self, last: Iteration) -> Tensor:
+    def of(self, last: Iteration) -> Tensor:
         if self.projection is not None:
             return self.projection(last.nodes[-1], 1.0)
         dual = last.after.duals[self.k]
@@ -57,6 +58,7 @@ class Sorted(NamedTuple):
     slopes: list[FieldLike]  # constant fields
     others: list[FieldLike]
     node: list[ResolventLike]
+    origins: list[Origin]
     answer: Answer | None
 
 
@@ -105,13 +107,15 @@ def _may_be_uneven(problem: Problem, operators: list[LinearLike], x: Tensor) -> 
 
 
 def sorted_terms(problem: Problem, form: Form, x: Tensor) -> Sorted:
-    terms = Sorted(list(problem.composites), [], [], [], [], None)
+    terms = Sorted(list(problem.composites), [], [], [], [], [], None)
     for i, A in enumerate(problem.resolvents, 1):
         last, k, answer = i == len(problem.resolvents), len(terms.composites), None
+        origin: Origin = k
         if (quadratic := _as_quadratic(A, x)) is not None:
             terms.quadratics.append(quadratic)
+            origin = quadratic.field
         elif type(A) is prox.Linear:
-            terms.slopes.append(_Constant(A))
+            terms.slopes.append(origin := _Constant(A))
         elif form.kind == "dense" and (pair := _as_rows(A, x)) is not None:
             terms.composites.append(pair)
             answer = Answer(k, A)
@@ -119,9 +123,11 @@ def sorted_terms(problem: Problem, form: Form, x: Tensor) -> Sorted:
             terms.composites.append(pair)
         elif last and form.kind == "diagonal" and not groups_of(A, x):
             terms.node.append(A)
+            origin = None
         else:
             terms.composites.append((A, _IDENTITY))
             answer = Answer(k)
+        terms.origins.append(origin)
         terms = terms._replace(answer=answer)
     for C in problem.fields:
         if (quadratic := _as_quadratic(C, x)) is not None:
@@ -170,9 +176,11 @@ def _as_rows(A: ResolventLike, x: Tensor) -> Pair | None:
     return None
 
 
-class _Constant(NamedTuple):
-    term: prox.Linear
-    cocoercive: bool = True
+class _Constant:
+    cocoercive = True
+
+    def __init__(self, term: prox.Linear) -> None:
+        self.term = term
 
     def __call__(self, x: Tensor) -> Tensor:
         return tensor(broadcastable(self.term.coefficients, "coefficients", x), x).expand_as(x)

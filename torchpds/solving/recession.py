@@ -41,7 +41,7 @@ def unbounded(problem: Problem, x: Tensor, limit: int) -> tuple[Tensor, int]:
     if (form := form_for(problem, x)) is None:
         tuner: Tuner = BalanceTuner(scheme, distant, zero, None)
     else:
-        tuner = RowTuner(RowSteps.starting(system_of(distant, form, zero), zero))
+        tuner = RowTuner(RowSteps.starting(system_of(distant, form, zero), zero), TOLERANCE)
     state = state_at(tuner.stage.problem, tuner.stage.scheme, tuner.stage.steps, zero)
     search = Search(tuner.stage, state, tuner, TOLERANCE)
     outcome = search.run(min(limit, MOST_ITERATIONS), vanishing=NEGLIGIBLE)

@@ -13,7 +13,7 @@ from .anderson import Anderson
 from .convergence import SLACK, ConvergenceTest, View, residual_ahead, scale_of, window_after
 from .drift import Drift
 from .metric import Metric, length
-from .tuning import REVIEWS, Tuner
+from .tuning import REVIEWS, RowTuner, Tuner
 
 RUNAWAY = 1e13  # times the size of the first state
 Report = Callable[[int, Tensor], object]
@@ -64,6 +64,8 @@ class Search:
         self.leapt = ~self.running
         self.residual = torch.full_like(point[:, :1], torch.inf)
         self.reach = torch.zeros_like(self.residual)  # the longest x so far
+        if isinstance(tuner, RowTuner):
+            self.reach = length(self._scaled(tuner.furthest.to(state.z[0].dtype)))
         self.floor = length(point) * 1e-9  # for problems whose solution and duals are 0
         self.began_solved = ~self.running
         self.verdicts: dict[int, str] = {}
@@ -101,7 +103,7 @@ class Search:
                 self.history[iteration] = self.stage
         assert best is not None
         outcome = self._outcome(iteration, best)
-        return outcome._replace(iterations=spent + outcome.iterations)
+        return outcome._replace(iterations=spent + iteration) if spent else outcome
 
     def rule_out(self, samples: Tensor, verdict: str) -> None:
         """Stop the samples of a column, which have no solution."""
@@ -110,9 +112,12 @@ class Search:
         self.running = self.running & ~samples
 
     def _snapshot(self, point: Tensor, last: Iterate) -> Snapshot:
-        scale = self.metric.scales[0]
-        nodes = torch.cat([real_rows(v) * (1 if scale is None else scale) for v in last.nodes], 1)
+        nodes = torch.cat([self._scaled(node) for node in last.nodes], 1)
         return Snapshot(point, self.metric.flatten(last.state), nodes)
+
+    def _scaled(self, x: Tensor) -> Tensor:
+        scale = self.metric.scales[0]
+        return real_rows(x) if scale is None else scale * real_rows(x)
 
     def _advance(self, state: State) -> State:
         return advanced(self.stage, state, False).state

@@ -19,7 +19,8 @@ from ..core.states import Iterate, State, as_iterate, iterate_from, restepped, s
 from ..core.steps import Steps
 from ..core.validation import check_problem, check_result, check_start, check_type
 from ..linear.estimates import warn_if_adjoint_is_wrong
-from ..preconditioning.states import exported
+from ..preconditioning.states import Translated, exported, state_on
+from ..preconditioning.system import RowSteps, System
 from ..preconditioning.terms import form_by_probing, form_for
 from ..prox.data_term import DataTerm
 from ..schemes import Scheme
@@ -148,13 +149,23 @@ def _solve(
         outcome = _searched(problem, x, start, accuracy, eps, report)
         if not declared or real_dtype(x) != torch.float64:
             outcome = _confirmed(outcome, start.tuner, accuracy, eps)
-    last = _finish(outcome, accuracy)
-    if form is not None:
-        nodes = last.nodes[-1:] * scheme.nodes
-        last = last._replace(nodes=nodes, duals=last.duals[: len(problem.composites)])
-    last = last._replace(state=map_state(lambda v: matched(v, x0), last.state))
+    last, memory = _finish(outcome, accuracy), outcome.stage.memory
+    state = map_state(lambda v: matched(v.detach(), x0), last.state)
+    if isinstance(memory, RowSteps):
+        last, found = _on_users_scheme(last, problem, scheme, memory.system), state
+        state = Translated(*map_state(lambda v: matched(v, x0), last.state))
+        state.with_row_steps = found
     solution = make_solution(last, outcome.iterations, outcome.residual, accuracy.tol, given)
+    solution = solution._replace(state=state)
     return diagnosed(solution, outcome.verdicts) if outcome.verdicts else solution
+
+
+def _on_users_scheme(last: Iterate, problem: Problem, scheme: Scheme, system: System) -> Iterate:
+    """As if the scheme had found it."""
+    with torch.no_grad():
+        x = last.nodes[-1]
+        state = state_on(BalanceTuner(scheme, problem, x, None).stage, system, x, last.duals)
+    return Iterate((x,) * scheme.nodes, (), state, last.duals[: system.given])
 
 
 def _searched(

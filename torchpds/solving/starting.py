@@ -53,13 +53,13 @@ def preconditioned(
     with torch.no_grad():
         memory = RowSteps.starting(system, x)
         if state is None:
-            tuner = RowTuner(memory)
+            tuner = RowTuner(memory, goal.tol)
             position = with_first_step(_position(tuner.stage, x, None), x)
         else:
             memory, duals = imported(memory, state, read)
-            tuner = RowTuner(memory)
+            tuner = RowTuner(memory, goal.tol)
             position = position_at(tuner.stage, memory.x, duals)
-        position, spent = tuner.approach(position, goal.tol, goal.max_iterations)
+        position, spent = tuner.approach(position, goal.max_iterations)
         return Start(tuner.stage, state_of(position), tuner, spent)
 
 

@@ -27,6 +27,8 @@ REVIEWS = frozenset(reviews(30_000, first=10))
 # Frequent reviews of the rows beat acceleration for so many iterations, in an exact inner product
 # and in any other.
 LONGEST_APPROACH, SHORTEST_APPROACH = 400, 40
+SETTLED = 1e-6  # a change by which the steps suit the solution, and so the backward pass
+TAME = 1e4  # times its first step, a row's step magnifies no rounding that matters
 
 
 class Tuner(Protocol):
@@ -64,47 +66,60 @@ class BalanceTuner:
 
 
 class RowTuner:
-    """A step for each row."""
+    """A step for each row. `tol` limits it, as it magnifies the rounding in the row's dual."""
 
-    def __init__(self, memory: RowSteps) -> None:
-        self.memory, self.stage = memory, _stage_of(memory)
+    def __init__(self, memory: RowSteps, tol: float) -> None:
+        self.memory, self.stage, self.tol = memory, _stage_of(memory), tol
+        self.furthest = memory.x.abs()  # that each entry has been, on the approach
 
-    def approach(self, position: Position, tol: float, limit: int) -> tuple[Position, int]:
+    def approach(self, position: Position, limit: int) -> tuple[Position, int]:
         """Run as a layer does, until every sample has all but stopped. Returns the count too."""
         composites = self.memory.system.composites
         exact = all(each.rule is row_rule.EXACT for each in composites)
         limit = min(limit, LONGEST_APPROACH if exact else SHORTEST_APPROACH)
         running, t = torch.ones_like(rows(self.memory.x)[:, :1], dtype=torch.bool), 0
-        scheme, problem = self.stage[:2]
+        (scheme, problem), start = self.stage[:2], position
         for date in row_rule.reviews(limit, composites):
             for _ in range(t, date):
                 last = self.stage.iterate(position, False)
                 position = followed(problem, scheme, last.after)
             old, new, t = self.memory, self.memory.reviewed(last), date
-            running = running & (_change(old, new) > tol)
+            self.furthest = torch.maximum(self.furthest, new.x.abs())
+            running = running & (_change(old, new) > SETTLED)
             if not running.any():
                 break
-            self._adopt(new, running)
+            self._adopt(new, running, SETTLED)
             position = relocate(problem, scheme, position, self.stage.steps)
-        return position, t
+        if t <= row_rule.FIRST_REVIEW and not running.any():  # it began at the solution
+            return start, 0
+        if self.tol < SETTLED:
+            self._adopt(self.memory, torch.ones_like(running), self.tol)
+        return relocate(problem, scheme, position, self.stage.steps), t
 
     def adapt(self, t: int, state: State, running: Tensor) -> Tensor:
         old, stage = self.memory, self.stage
-        new = old.reviewed(
-            stage.iterate(position_of(stage.problem, stage.steps, *state[:2]), False)
-        )
+        position = position_of(stage.problem, stage.steps, *state[:2])
+        new = old.reviewed(stage.iterate(position, False))
         changed = torch.zeros_like(running)
-        for before, after in zip(old.steps, new.steps):
+        for before, after in zip(old.steps, _limited(new, self.tol)):
             changed |= rows((after / before).log().abs()).amax(1, keepdim=True) > WORTH_A_RESTART
-        self._adopt(new, changed & running)
+        self._adopt(new, changed & running, self.tol)
         return changed & running
 
-    def _adopt(self, new: RowSteps, samples: Tensor) -> None:
-        pairs = zip(new.steps, self.memory.steps)
+    def _adopt(self, new: RowSteps, samples: Tensor, tol: float) -> None:
+        pairs = zip(_limited(new, tol), self.memory.steps)
         steps = tuple(torch.where(per_sample(samples[:, 0], a), a, b) for a, b in pairs)
         self.memory = new._replace(steps=steps)
         if samples.any():
             self.stage = _stage_of(self.memory)
+
+
+def _limited(memory: RowSteps, tol: float) -> list[Tensor]:
+    highest = max(0.1 * tol / torch.finfo(memory.system.spread.dtype).eps, TAME)
+    return [
+        steps.minimum(highest * first) if each.rule is row_rule.EXACT else steps
+        for steps, first, each in zip(memory.steps, memory.first, memory.system.composites)
+    ]
 
 
 def _stage_of(memory: RowSteps) -> Stage:

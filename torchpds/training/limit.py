@@ -16,7 +16,7 @@ def later_output(progress: Progress, fractions: Fractions, iterations: int) -> T
 
     Their steps are fixed, since a network that chose them could learn to stand still.
     """
-    (scheme, problem, _, _), (_, (*_, x), position) = progress
+    (scheme, problem, *_), (_, (*_, x), position) = progress
     lipschitz, norms = problem.constants(x)
     shares = norms.new_tensor([[[*fractions[:3], *[fractions.eta] * norms.shape[1]]]])
     table = from_fractions(scheme, shares, lipschitz[:, None], norms[:, None])
