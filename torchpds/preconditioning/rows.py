@@ -7,9 +7,18 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from .._support.checks import exporting_to_onnx
 from .._support.reuse import reused_with
 from .._support.spectral import spectral_norm
-from .._support.tensors import in_float64, matched, per_sample, root, squared, tensor
+from .._support.tensors import (
+    float64_device,
+    in_float64,
+    matched,
+    per_sample,
+    root,
+    squared,
+    tensor,
+)
 from ..linear import Compose, Linear
 from ..linear.algebra import Product, Sum, factors_of
 from ..linear.base import Band, LinearLike, band_of, entries_of
@@ -134,7 +143,7 @@ class Normed(NamedTuple):
         return None
 
     def reach(self, move: Tensor) -> Tensor:
-        whole = length(root(self.bound) * move, sample_axes(move))
+        whole = whole_length(root(self.bound) * move)
         return per_sample(whole.flatten(), self.pattern) / total(self.pattern).sqrt()
 
 
@@ -159,6 +168,14 @@ def rows_in(form: Form, operator: LinearLike, x: Tensor, image: Tensor, coupled:
         return Normed(*pattern_and_bound(L, x, coupled))
     ones = image.real.new_ones(1, *image.shape[1:])
     return Normed(ones, per_sample(L.norm(x).square(), x).expand(x.shape))
+
+
+def whole_length(v: Tensor) -> Tensor:
+    """Of each sample. Its squares are summed in float64, where they cannot overflow."""
+    if float64_device(v) != v.device or v.is_complex() or exporting_to_onnx():
+        return length(v, sample_axes(v))
+    whole = torch.linalg.vector_norm(v, dim=sample_axes(v), keepdim=True, dtype=torch.float64)
+    return whole.to(v.dtype)
 
 
 def times(matrix: Tensor, lines: Tensor) -> Tensor:

@@ -16,8 +16,8 @@ from .. import prox
 from .._support.tensors import broadcastable, per_sample, root, tensor
 from ..core import balancing
 from ..prox.base import ResolventLike, Units, units_of
-from ..prox.lengths import length, sample_axes
-from .rows import SINKHORN_ROUNDS, Entrywise, Normed, Rows, Sparse
+from ..prox.lengths import length
+from .rows import SINKHORN_ROUNDS, Entrywise, Normed, Rows, Sparse, whole_length
 
 
 class Rule(NamedTuple):
@@ -36,31 +36,44 @@ class Rule(NamedTuple):
 
 # docs/preconditioning.md says how these were chosen.
 EXACT = Rule(start=2.0, most=3.0, gain=1.0, lowest=1e-4, highest=1e10)
-SPARSE = Rule(start=0.5, most=2.0, gain=1.0, lowest=1e-2, highest=1e2)
+SPARSE = Rule(start=0.5, most=3.0, gain=0.5, lowest=1e-2, highest=1e2)
 NORMED = Rule(start=0.5, most=8.0, gain=0.65, lowest=1e-8, highest=1e8)
 FIRST_REVIEW = 2
 ROUNDING = 32  # units in the last place, below which a move is taken for rounding
+FAINT = 1e-5  # a move, beside the largest of a dual in the same line
 NOISIEST = 1e-3  # the most rounding, relative to a dual, that a grown step may put into it
 FLATTEST = 0.03  # the least curvature that counts, beside the terms' slopes over their distances
 
 
 class Composite(NamedTuple):
-    """Its steps are equal along the axes `groups`."""
+    """Its steps are equal along the axes `groups`, and a solve joins its rows along `lines`."""
 
     B: ResolventLike
     rows: Rows
     image: Tensor
     groups: tuple[int, ...]
+    lines: tuple[int, ...] = ()
 
     @property
     def rule(self) -> Rule:
         kind = type(self.rows)
         return SPARSE if kind is Sparse else NORMED if kind is Normed else EXACT
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the inner product holds its L*EL itself, and not a bound."""
+        return not isinstance(self.rows, Sparse | Normed)
+
     def steps_for(self, spread: Tensor) -> Tensor:
         """Under which each row, or group of rows, has length 1."""
         lengths = self.like_steps(self.rows.lengths(spread).expand(self.image.shape))
         return 1 / (lengths + (lengths == 0))
+
+    def size(self, move: Tensor) -> Tensor:
+        """Of each part that is reviewed as one."""
+        if isinstance(self.rows, Normed):
+            return whole_length(move * self.rows.pattern.rsqrt())
+        return length(move, self.groups) if self.groups else move.abs()
 
     def like_steps(self, values: Tensor) -> Tensor:
         """One for each group, from one for each row."""
@@ -153,20 +166,23 @@ def reviewed(
     composite: Composite, steps: Tensor, first: Tensor, then: Seen, now: Seen, move: Tensor
 ) -> Tensor:
     """The steps after a review. `first` are those of the start, and `move` is that of x."""
-    rows, rule, groups = composite.rows, composite.rule, composite.groups
+    rows, rule, eps = composite.rows, composite.rule, torch.finfo(steps.dtype).eps
     own = rows.reach(move) if isinstance(rows, Sparse | Normed) else now.y - then.y
-    sizes = [now.dual - then.dual, steps * own, now.dual, steps * now.y]
-    if isinstance(rows, Normed):
-        unit = rows.pattern.rsqrt()
-        sizes = [length(v * unit, sample_axes(v)) for v in sizes]
-    else:
-        sizes = [length(v, groups) if groups else v.abs() for v in sizes]
-    dual, primal, rest = sizes[0], sizes[1], sizes[2] + sizes[3]
-    rest = ROUNDING * torch.finfo(steps.dtype).eps * rest + (dual + primal == 0)
+    dual, primal = composite.size(now.dual - then.dual), composite.size(steps * own)
+
+    # The ratio of two faint moves means nothing, and its derivative is vast. Such a row waits.
+    least = (
+        ROUNDING * eps * composite.size(now.dual.detach().abs() + (steps * now.y).detach().abs())
+    )
+    if composite.lines:
+        unit = first.detach().sqrt()
+        least = least + FAINT * unit * (dual.detach() / unit).amax(composite.lines, keepdim=True)
+    waits = torch.maximum(dual, primal) <= least
+    dual, primal = dual.masked_fill(waits, 1), primal.masked_fill(waits, 1)
+
     # The bounds come before the division, so that no derivative overflows.
-    dual, primal, away = dual + rest, primal + rest, (steps / first).sqrt()
+    away = (steps / first).sqrt()
     down, up = rule.most * away.clamp_min(1), rule.most / away.clamp_max(1)
     ratio = torch.maximum(dual, primal / down) / torch.maximum(primal, dual / up)
     steps = steps * (ratio if rule.gain == 1 else ratio**rule.gain)
-    highest = min(rule.highest, NOISIEST / torch.finfo(steps.dtype).eps)
-    return steps.clamp(rule.lowest * first, highest * first)
+    return steps.clamp(rule.lowest * first, min(rule.highest, NOISIEST / eps) * first)

@@ -13,7 +13,7 @@ from ..core.states import State, check_shape, has_row_steps, row_duals, state_at
 from ..core.steps import Steps
 from ..core.unrolling import Stage
 from ..linear.base import adjoint_at
-from .rule import EXACT, Composite, Seen
+from .rule import Composite, Seen
 from .system import RowSteps, Shares, System
 
 # A step that has grown further would cost w its digits, and would suit no other problem.
@@ -66,7 +66,7 @@ def state_on(target: Stage, system: System, x: Tensor, duals: Sequence[Tensor]) 
 
 
 def _tamed(steps: Tensor, first: Tensor, composite: Composite) -> Tensor:
-    return steps.clamp(first / FURTHEST, first * FURTHEST) if composite.rule is EXACT else steps
+    return steps.clamp(first / FURTHEST, first * FURTHEST) if composite.is_exact else steps
 
 
 def imported(

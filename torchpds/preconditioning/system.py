@@ -14,6 +14,7 @@ from ..core.problem import Problem
 from ..core.steps import Steps
 from ..core.unrolling import Stage
 from ..prox.base import groups_of
+from ..prox.lengths import sample_axes
 from .forms import Form
 from .inverses import inverse_of
 from .rows import Entrywise, Normed, Sparse, rows_in
@@ -61,7 +62,7 @@ class System(NamedTuple):
         """
         curvature, scales = 1 / self.spread, []
         for each, own, first in zip(self.composites, steps, self.first_steps()):
-            if isinstance(each.rows, Sparse | Normed):
+            if not each.is_exact:
                 curvature = curvature + each.rows.diagonal(own, self.spread)
                 scales.append(own.rsqrt())
             else:
@@ -141,7 +142,10 @@ def system_of(problem: Problem, form: Form, x: Tensor, spread: Tensor | None = N
     for B, L in pairs:
         image = L(x)
         groups = groups_of(B, image)
-        composites.append(Composite(B, rows_in(form, L, x, image, bool(groups)), image, groups))
+        each = Composite(B, rows_in(form, L, x, image, bool(groups)), image, groups)
+        if form.kind != "diagonal" and each.is_exact:
+            each = each._replace(lines=sample_axes(image) if form.dim is None else (form.dim,))
+        composites.append(each)
     if spread is None:
         on_node = [Composite(A, Entrywise(tensor(1.0, x)), x, ()) for A in node]
         pulls, constants = ([field(x) for field in each] for each in (solved + others, slopes))

@@ -72,7 +72,7 @@ class Affine(ConvexSet):
         ):
             return  # the first call explains the shapes
         target, lengths = target.expand(shape), _row_lengths(matrix)
-        x = multiply(_pseudoinverse(self.matrix), target)
+        x = multiply(self._reused(_pseudoinverse, self.matrix), target)
         excess = multiply(torch.diag_embed(1 / lengths[..., 0]), multiply(matrix, x) - target)
         given = [v for v in (self.matrix, self.target) if isinstance(v, Tensor)]
         double = all(real_dtype(v) == torch.float64 for v in given)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._support.checks import Scalar, floating, guarded
+from .._support.checks import Scalar, floating, guarded, tracing, transformed
 from .._support.holder import register_value
 from .._support.tensors import broadcastable, per_sample, rows, tensor
 from .._support.weights import Weight, WeightProperty
@@ -150,6 +150,9 @@ def _radius(ball: _Sized, v: Tensor) -> Scalar:
 
 def _clip(v: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
     """Unlike clamp, it has the right gradients where the bounds meet."""
+    tracked = any(isinstance(u, Tensor) and u.requires_grad for u in (v, lower, upper))
+    if not (tracked and torch.is_grad_enabled()) and not transformed() and not tracing():
+        return v.clamp(tensor(lower, v), tensor(upper, v))
     clipped = torch.where(v < lower, lower, torch.where(v >= upper, upper, v))
     return clipped + 0 * v.detach().clamp(tensor(lower, v), tensor(upper, v)).detach().tanh()
 

@@ -100,15 +100,20 @@ class ConvergenceTest:
         self.comparable = torch.where(samples, 0, self.comparable)
 
     def update(
-        self, iteration: int, move: Tensor, size: Tensor, views: Sequence[View]
+        self, iteration: int, move: Tensor, size: Tensor, views: Sequence[View], spent: int = 0
     ) -> tuple[Tensor, Tensor]:
-        """Each sample's residual, and whether it has converged. The first view is the state."""
+        """Each sample's residual, and whether it has converged.
+
+        The first view is the state. `spent` iterations came before the first that it saw.
+        """
         self.checks.append(_Check(move, [view.point for view in views]))
         self.comparable = self.comparable + 1
         unit, ready = torch.finfo(move.dtype).eps, self.comparable >= 3
         residual = relative(move, views[0].scale, NOISE * unit * size)
         # A drift that is far below the rounding of the other entries takes a few windows to show.
-        nothing_left = (residual <= 1e-8 * self.tol) & ((move == 0) | (iteration > EARLIEST))
+        nothing_left = (residual <= 1e-8 * self.tol) & (
+            (move == 0) | (spent + iteration > EARLIEST)
+        )
         if len(self.checks) == 3:
             slowing = (move / self.checks[1].move).nan_to_num(0, 1)
             in_rounding = move <= max(ROUNDING * unit, 4 * self.eps) * size

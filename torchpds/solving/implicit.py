@@ -20,6 +20,7 @@ from .convergence import ConvergenceTest, View, window_after
 from .metric import Metric, length
 
 LOOSER = 10  # than the solution's tolerance, since gradients inherit its error anyway
+NEGLIGIBLE = 1e-2  # times the tolerance: a move of a fast iteration that leaves no error
 FAR = 1e-3  # the residual above which a layer's output is no fixed point
 
 
@@ -52,9 +53,7 @@ def differentiate_at(stage: Stage, state: State, accuracy: Accuracy) -> Iteratio
     point = metric.flatten(state).detach()
     image = advance(point)
     if image.requires_grad or transformed():
-        # With an inner product of its own, x follows w and hardly z.
-        primal = sum(metric.sizes[: len(state.z) if stage.inverse is None else None])
-        point = _FixedPoint.apply(image, point, _AdjointSolver(advance, primal, accuracy))
+        point = _FixedPoint.apply(image, point, _AdjointSolver(advance, metric, accuracy))
     return stage.iterate(position_of(stage.problem, steps, *metric.unflatten(point)[:2]))
 
 
@@ -117,28 +116,30 @@ class _AdjointSolver:
 
     J is averaged, so this converges even where the duals are not unique and I − J singular. There
     v can creep along the duals long after the gradients have settled. So it is judged by its first
-    `primal` columns, which belong to z.
+    `primal` columns, which belong to z. In an `exact` inner product x follows w, and all count.
     """
 
-    def __init__(self, advance: Map, primal: int, accuracy: Accuracy) -> None:
-        self.advance, self.primal, self.accuracy = advance, primal, accuracy
+    def __init__(self, advance: Map, metric: Metric, accuracy: Accuracy) -> None:
+        self.advance, self.metric, self.accuracy = advance, metric, accuracy
+        self.exact = metric.stage.inverse is not None
+        self.primal = sum(metric.sizes[: None if self.exact else len(metric.like.z)])
 
     def record(self, point: Tensor) -> None:
         self.pull_back = recorded_pullback(self.advance, point)
 
     def solve(self, gradient: Tensor) -> Tensor:
         primal, accuracy = self.primal, self.accuracy
-        adjoint = result = gradient
+        adjoint, spent, solved = self._while_it_contracts(gradient)
+        if solved:
+            return adjoint
+        result, limit = adjoint, accuracy.max_iterations - spent
         anderson, done = Anderson(gradient), torch.zeros_like(gradient[:, :1], dtype=torch.bool)
-        test, next_check = (
-            ConvergenceTest(LOOSER * accuracy.tol, torch.finfo(gradient.dtype).eps, gradient),
-            1,
-        )
+        test, next_check = ConvergenceTest(LOOSER * accuracy.tol, self.metric.rounding(), result), 1
         floor = length(gradient).clamp_min(torch.finfo(gradient.dtype).tiny)
-        for iteration in range(1, accuracy.max_iterations + 1):
+        for iteration in range(1, limit + 1):
             mapped = gradient + self.pull_back(adjoint)
             adjoint = anderson.propose(adjoint, mapped)
-            if iteration in (next_check, accuracy.max_iterations):
+            if iteration in (next_check, limit):
                 next_check, v = iteration + window_after(iteration), anderson.image
                 view = View(v[:, :primal], torch.maximum(length(v[:, :primal]), floor))
                 residual, converged = test.update(iteration, anderson.best, length(v), [view])
@@ -148,9 +149,24 @@ class _AdjointSolver:
                     return result
         if not (done | (residual <= test.tol)).all():
             warnings.warn(
-                f"The implicit gradient did not converge in {iteration} iterations; the solution "
+                f"The implicit gradient did not converge in {spent + limit} iterations; the solution "
                 f"may not be unique. Raise max_iterations, or {REMEDY}.",
                 ConvergenceWarning,
                 stacklevel=2,
             )
         return result
+
+    def _while_it_contracts(self, gradient: Tensor) -> tuple[Tensor, int, bool]:
+        """Plain iterations, their count, and whether they sufficed.
+
+        Once each row's step suits the solution, each of them gains more than a digit.
+        """
+        adjoint, last, spent = gradient, length(gradient) * torch.inf, 0
+        while self.exact and spent < self.accuracy.max_iterations - 1:
+            before, adjoint, spent = adjoint, gradient + self.pull_back(adjoint), spent + 1
+            move = length(adjoint - before)
+            far = move > NEGLIGIBLE * self.accuracy.tol * length(adjoint)
+            if not far.any() or (spent > 3 and (far & (move > last / 2)).any()):
+                return adjoint, spent, not far.any()
+            last = move
+        return adjoint, spent, False

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import Scalar
-from .._support.tensors import float64_device, real_rows, rows, tensor
+from .._support.tensors import float64_device, real_dtype, real_rows, rows, tensor
 from ..core.states import State
 from ..core.unrolling import Stage
 from ..preconditioning.system import RowSteps
@@ -24,12 +24,21 @@ class Metric:
             raise ValueError(NO_BATCH_AXIS)
         self.sizes = [real_rows(part).shape[1] for part in parts]
         self.scales: list[Tensor | None] = [None] * len(state.z)
+        self.stage = stage
         if isinstance(stage.memory, RowSteps):
             with torch.no_grad():
                 own = stage.memory.system.scales(stage.steps.eta)
             self.scales = list(map(_for_rows, own, parts))
         else:
             self.scales += [column(state.gamma / eta, state.z[0]).sqrt() for eta in state.eta]
+
+    def rounding(self) -> float:
+        """About how much an iteration puts into a state, relative to its size."""
+        memory, growth = self.stage.memory, [1.0]
+        if isinstance(memory, RowSteps):
+            steps = zip(self.stage.steps.eta, memory.first, memory.system.composites)
+            growth += [float((a / b).nan_to_num(1).max()) for a, b, own in steps if own.is_exact]
+        return max(growth) * torch.finfo(real_dtype(self.like.z[0])).eps
 
     def parts(self, state: State) -> list[Tensor]:
         pairs = zip(self.scales, map(real_rows, (*state.z, *state.w)))

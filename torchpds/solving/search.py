@@ -59,7 +59,7 @@ class Search:
         self.stage, self.tuner, self.metric = stage, tuner, Metric(state, stage)
         self.start = self.point = point = self.metric.flatten(state)
         self.anderson, self.drift = Anderson(point), Drift(point)
-        self.test, self.tol = ConvergenceTest(tol, eps, point), tol
+        self.test, self.tol = ConvergenceTest(tol, max(eps, self.metric.rounding()), point), tol
         self.running = torch.ones_like(point[:, :1], dtype=torch.bool)
         self.leapt = ~self.running
         self.residual = torch.full_like(point[:, :1], torch.inf)
@@ -79,11 +79,13 @@ class Search:
         A sample also stops once its nodes have shrunk to `vanishing` times their longest.
         """
         next_check, best, limit = 1, None, most - spent
+        accelerating = not spent  # iterations that were spent may have left nothing to gain
         for iteration in range(1, limit + 1):
             state = self.metric.unflatten(self.point)
             last = advanced(self.stage, state)
             latest = self._snapshot(self.point, last)
-            if self.tuner is None:
+            accelerating = accelerating or (iteration > 1 and self._unsettled())
+            if self.tuner is None or not accelerating:
                 best, following = latest, latest.image
             else:  # a proposal may have been a step back
                 following = self.anderson.propose(self.point, latest.image)
@@ -92,13 +94,13 @@ class Search:
             if iteration in (next_check, limit):
                 next_check = iteration + window_after(iteration)
                 self._follow_drift(best)
-                self._check(iteration, best)
+                self._check(iteration, best, spent)
                 self._stop(length(best.nodes) < vanishing * self.reach, best)
                 if report is not None:
                     report(spent + iteration, self.residual[:, 0])
                 if iteration == limit or not self.running.any():
                     break
-            if self.tuner is not None and iteration in REVIEWS:
+            if self.tuner is not None and accelerating and iteration in REVIEWS:
                 self._review(self.tuner, iteration, state)
                 self.history[iteration] = self.stage
         assert best is not None
@@ -110,6 +112,9 @@ class Search:
         self.verdicts |= dict.fromkeys(map(int, samples[:, 0].nonzero()), verdict)
         self.residual = torch.where(samples, torch.inf, self.residual)
         self.running = self.running & ~samples
+
+    def _unsettled(self) -> bool:
+        return bool((self.running & (self.residual > self.tol)).any())
 
     def _snapshot(self, point: Tensor, last: Iterate) -> Snapshot:
         nodes = torch.cat([self._scaled(node) for node in last.nodes], 1)
@@ -138,9 +143,9 @@ class Search:
             View(x, scale_of(x, smallest * spread, user_size)),
         ]
 
-    def _check(self, iteration: int, seen: Snapshot) -> None:
+    def _check(self, iteration: int, seen: Snapshot, spent: int) -> None:
         move, size = length(seen.image - seen.point), length(seen.image)
-        residual, converged = self.test.update(iteration, move, size, self._views(seen))
+        residual, converged = self.test.update(iteration, move, size, self._views(seen), spent)
         # However large the duals have grown, the nodes must agree on the scale of x.
         nodes = seen.nodes.unflatten(1, (self.stage.scheme.nodes, -1))
         self.reach = torch.maximum(self.reach, length(seen.nodes))
@@ -188,6 +193,7 @@ class Search:
             accepted = torch.where(changed, self.anderson.image, self.point)
             self.stage, state = tuner.stage, restepped(tuner.stage, self.metric.unflatten(accepted))
             self.metric = Metric(state, self.stage)
+            self.test.eps = max(self.test.eps, self.metric.rounding())
             self._restart(changed, self.metric.flatten(state))
             self.test.forget(changed, self.residual)
             self.began_solved = self.began_solved & ~changed

@@ -209,7 +209,11 @@ def _finish(outcome: Outcome, accuracy: Accuracy) -> Iterate:
         state = restepped(outcome.early, outcome.state)
     if not torch.is_grad_enabled() and not transformed():
         return last
-    tracked = as_iterate(differentiate_at(outcome.early, state, accuracy))
+    early = outcome.early
+    answer = early.memory.system.answer if isinstance(early.memory, RowSteps) else None
+    if answer is not None and answer.projection is not None:
+        early = early._replace(answer=None)  # it leaves a solution and its derivatives as they are
+    tracked = as_iterate(differentiate_at(early, state, accuracy))
 
     def joined(values: tuple[Tensor, ...], others: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         return tuple(v.detach() + (other - other.detach()) for v, other in zip(values, others))

@@ -75,7 +75,7 @@ class RowTuner:
     def approach(self, position: Position, limit: int) -> tuple[Position, int]:
         """Run as a layer does, until every sample has all but stopped. Returns the count too."""
         composites = self.memory.system.composites
-        exact = all(each.rule is row_rule.EXACT for each in composites)
+        exact = all(each.is_exact for each in composites)
         limit = min(limit, LONGEST_APPROACH if exact else SHORTEST_APPROACH)
         running, t = torch.ones_like(rows(self.memory.x)[:, :1], dtype=torch.bool), 0
         (scheme, problem), start = self.stage[:2], position
@@ -117,7 +117,7 @@ class RowTuner:
 def _limited(memory: RowSteps, tol: float) -> list[Tensor]:
     highest = max(0.1 * tol / torch.finfo(memory.system.spread.dtype).eps, TAME)
     return [
-        steps.minimum(highest * first) if each.rule is row_rule.EXACT else steps
+        steps.minimum(highest * first) if each.is_exact else steps
         for steps, first, each in zip(memory.steps, memory.first, memory.system.composites)
     ]
 
