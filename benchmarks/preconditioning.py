@@ -1,4 +1,4 @@
-"""The preconditioned layer, untrained, beside a tuned ADMM, a tuned Chambolle–Pock, qpth and Moreau.
+"""The preconditioned layer, untrained, beside tuned ADMM and Chambolle–Pock, qpth and Moreau.
 
 The rule's constants were chosen on the seeds from 100 on. This reports the seeds from 0.
 """
@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from measure import milliseconds, race
-from programs import KINDS, admm_errors, control, settled_after
+from programs import KINDS, admm_errors, control_problem, settled_after
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
@@ -73,8 +73,8 @@ def chambolle_pock(b: Tensor, mu: Tensor, nu: Tensor, tau: Tensor, count: int) -
 
 def fused_lasso() -> None:
     """The paper's problem, through the general layer, in float32."""
-    table = np.genfromtxt(Path(os.environ["TORCHPDS_DATA"], "gbm.csv"), delimiter=",", names=True)
-    profile = torch.tensor(table[table.dtype.names[-1]], dtype=torch.float32)[None]
+    values = np.loadtxt(Path(os.environ["TORCHPDS_DATA"], "gbm.csv"), skiprows=1)
+    profile = torch.tensor(values, dtype=torch.float32)[None]
     mu, nu, taus = torch.tensor(0.01), torch.tensor(5.0), torch.logspace(-3, 0, 25)
 
     def problem(b: Tensor) -> pds.Problem:
@@ -143,8 +143,9 @@ def quadratic_programs() -> None:
     seconds = race({name: lambda f=f: step(f) for name, f in solvers.items()})
     for name, solver in solvers.items():
         x, *slopes = (float((u - v).norm() / v.norm()) for u, v in zip(step(solver), step(by_qpth)))
+        ratio = seconds["solve"] / seconds[name]
         print(
-            f"{name}: {milliseconds(seconds[name])}; ours takes {seconds['solve'] / seconds[name]:.2f}"
+            f"{name}: {milliseconds(seconds[name])}; ours takes {ratio:.2f}"
             f" times that. From qpth, x differs by {x:.0e} and the gradients by {max(slopes):.0e}."
         )
 
@@ -152,16 +153,9 @@ def quadratic_programs() -> None:
 def trained() -> None:
     """Steps for each of 10 iterations, learned on one family of control problems."""
     torch.set_default_dtype(torch.float64)
-    V, G = (term.matrix for term in _matrices_of_control())
 
     def batch(size: int) -> tuple[pds.Problem, Tensor]:
-        p, v = 3 * torch.randn(size, 1), 0.4 * torch.randn(size, 1).clamp(-2, 2)
-        target = -torch.cat(
-            [p + 0.1 * v * torch.arange(1, 21), v.expand(-1, 20), 0 * p.expand(-1, 20)], 1
-        )
-        speeds = prox.Box(-1 - v, 1 - v), linear.Matrix(V)
-        problem = pds.Problem([prox.Box(-2.0, 2.0)], [speeds], [fields.LeastSquares(target, G)])
-        return problem, torch.zeros(size, 20)
+        return control_problem(size)[0], torch.zeros(size, 20)
 
     def misses(layer: nn.Module, case: tuple[pds.Problem, Tensor]) -> Tensor:
         exact = pds.solve(*case).x
@@ -181,11 +175,6 @@ def trained() -> None:
     for name, values in [("Untrained", before), ("Trained", misses(layer, test).tolist())]:
         print(f"{name}: mean error {statistics.mean(values):.1e}, worst {max(values):.1e}")
     torch.set_default_dtype(torch.float32)
-
-
-def _matrices_of_control() -> list[linear.Matrix]:
-    problem = control().problem
-    return [problem.composites[0][1], problem.fields[0].operator]
 
 
 def main() -> None:

@@ -73,14 +73,19 @@ def polyhedron() -> Program:
     return Program(problem, y[None], torch.eye(50), y, [Rows(C, -INF, d)])
 
 
-def control() -> Program:
-    """A double integrator under bounds on its force and its speed."""
+def control_problem(size: int) -> tuple[pds.Problem, Tensor, Tensor, Tensor, Tensor]:
+    """A double integrator under bounds on its force and its speed, from random states."""
     V = 0.1 * torch.ones(20, 20).tril()
     G = torch.cat([0.1 * (V.cumsum(0) - V / 2), V, 0.1 * torch.eye(20)])
-    p, v = 3 * torch.randn(()), 0.4 * torch.randn(()).clamp(-2, 2)
-    target = -torch.cat([p + 0.1 * v * torch.arange(1, 21), v.expand(20), torch.zeros(20)])
-    speeds = prox.Box(-1 - v, 1 - v), linear.Matrix(V)
+    p, v = 3 * torch.randn(size, 1), 0.4 * torch.randn(size, 1).clamp(-2, 2)
+    drift = [p + 0.1 * v * torch.arange(1, 21), v.expand(-1, 20), torch.zeros(size, 20)]
+    target, speeds = -torch.cat(drift, 1), (prox.Box(-1 - v, 1 - v), linear.Matrix(V))
     problem = pds.Problem([prox.Box(-2.0, 2.0)], [speeds], [fields.LeastSquares(target, G)])
+    return problem, V, G, v, target
+
+
+def control() -> Program:
+    problem, V, G, (v,), (target,) = control_problem(1)
     blocks = [Rows(torch.eye(20), -2, 2), Rows(V, -1 - v, 1 - v)]
     return Program(problem, torch.zeros(1, 20), G.T @ G, G.T @ target, blocks)
 

@@ -1,7 +1,7 @@
 """The unrolled layer."""
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -18,7 +18,8 @@ from .core.steps import Steps
 from .core.unrolling import CompiledIteration, Plan, Progress, Record, Unroller
 from .core.validation import check_result, check_type
 from .preconditioning.forms import Form
-from .preconditioning.plan import Preconditioned
+from .preconditioning.fused import fused_output
+from .preconditioning.plan import Preconditioned, preconditioned
 from .preconditioning.states import exported, summarised
 from .preconditioning.system import RowSteps
 from .preconditioning.terms import form_for
@@ -81,8 +82,7 @@ class UnrolledPDS(StepSchedule):
 
     def forward(self, problem: Problems, x0: Tensor, iterations: int | None = None) -> Tensor:
         """The last node's value after K iterations from x0."""
-        progress, _ = full_precision(unroll, x0, "x0", self, problem, iterations)
-        return matched(progress.last.nodes[-1], x0)
+        return matched(full_precision(_output, x0, "x0", self, problem, iterations), x0)
 
     def iterates(self, problem: Problems, x0: Tensor, iterations: int | None = None) -> Tensor:
         """Every iteration's output, with gradients, stacked as (K, batch, ...)."""
@@ -167,17 +167,38 @@ def unroll(
     """Run a layer with its kind of gradient. Another `scheme` can borrow its fractions."""
     iterations = iterations_to_run(layer.iterations, iterations)
     source = Source(problem, _length(layer, problem, iterations), x0, state)
-    compiled = None if torch.compiler.is_compiling() else layer.compiled
-    implicit, fuse = _is_implicit(layer), compiled is None and not tracing()
     with one_call():
-        plan = _plan(layer, source, layer.scheme if scheme is None else scheme, fuse)
-        if implicit:
-            refuse_tracing('gradient="implicit"')
-        unroller = Unroller(plan, keep, compiled, fuse, callable(problem))
-        with torch.set_grad_enabled(torch.is_grad_enabled() and not implicit):
-            progress, records = unroller.run(iterations, layer.gradient == "checkpoint")
-        check_result(progress.last.nodes[-1], x0)
-        return _at_fixed_point(progress) if implicit else progress, records
+        plan = _plan(layer, source, layer.scheme if scheme is None else scheme)
+        return _run(layer, plan, source, iterations, keep)
+
+
+def _output(x0: Tensor, layer: UnrolledPDS, problem: Problems, iterations: int | None) -> Tensor:
+    """Only the last node's value, which a kernel may give."""
+    iterations = iterations_to_run(layer.iterations, iterations)
+    source = Source(problem, _length(layer, problem, iterations), x0)
+    with one_call():
+        plan = _plan(layer, source, layer.scheme)
+        fusible = isinstance(plan, Preconditioned) and not _is_implicit(layer)
+        if fusible and (x := fused_output(cast(Preconditioned, plan), iterations)) is not None:
+            return x
+        return _run(layer, plan, source, iterations, False)[0].last.nodes[-1]
+
+
+def _run(
+    layer: UnrolledPDS, plan: Plan, source: Source, iterations: int, keep: bool
+) -> tuple[Progress, list[Record]]:
+    if implicit := _is_implicit(layer):
+        refuse_tracing('gradient="implicit"')
+    compiled = None if torch.compiler.is_compiling() else layer.compiled
+    unroller = Unroller(plan, keep, compiled, _fuses(layer), callable(source.problems))
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not implicit):
+        progress, records = unroller.run(iterations, layer.gradient == "checkpoint")
+    check_result(progress.last.nodes[-1], source.x0)
+    return _at_fixed_point(progress) if implicit else progress, records
+
+
+def _fuses(layer: UnrolledPDS) -> bool:
+    return layer.compiled is None and not tracing()
 
 
 def _at_fixed_point(progress: Progress) -> Progress:
@@ -217,14 +238,14 @@ def _length(layer: UnrolledPDS, problem: Problems, iterations: int) -> int:
     return length
 
 
-def _plan(layer: UnrolledPDS, source: Source, scheme: Scheme | None, fuse: bool) -> Plan:
+def _plan(layer: UnrolledPDS, source: Source, scheme: Scheme | None) -> Plan:
     problems, x0 = source.problems, source.x0
     if layer.balance or scheme is None:
         first = source.problem(0, x0)
         if layer.precondition and scheme is None and (form := form_for(first, x0)) is not None:
             if _needs_float64(problems, form, x0):
                 source = source._replace(x0=in_float64(x0, x0))
-            return Preconditioned(source, form, layer, first, fuse)
+            return preconditioned(source, form, layer, first, _fuses(layer))
         return Balanced(source, scheme, layer, first)
     if isinstance(problems, Problem):
         return Scheduled(source, scheme, layer.schedule(problems, x0, scheme))

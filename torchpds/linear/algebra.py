@@ -320,7 +320,8 @@ class Stack(Linear):
         return _union(_parts(self._operators(), x))
 
     def magnitudes(self, x: Tensor) -> Linear | None:
-        known = [each for A in self._operators() if (each := A.magnitudes(x)) is not None]
+        declared = [A.magnitudes(x) for A in self._operators()]
+        known = [each for each in declared if each is not None]
         return Stack(known, self.dim) if len(known) == len(self.members) else None
 
     def _operators(self) -> list[Linear]:

@@ -9,6 +9,7 @@
     system.py     from those steps to an iteration's stage
     states.py     warm starts
     plan.py       all that, iteration by iteration
+    fused.py      or in one kernel
 
 docs/preconditioning.md describes the method, and docs/theory.md why it converges.
 """

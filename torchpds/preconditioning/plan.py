@@ -1,12 +1,16 @@
 """The plan of a preconditioned layer."""
 
-from typing import cast
+from collections.abc import Sequence
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
 
 from .._support.tensors import matched
 from ..core.iteration import Position
 from ..core.plans import Balanced, Source, with_first_step
 from ..core.problem import Problem
-from ..core.schedule import StepSchedule, fractions_near
+from ..core.schedule import SHARES, StepSchedule, fractions_near
 from ..core.unrolling import Progress, Stage
 from ..core.validation import check_successor
 from .forms import Form
@@ -15,51 +19,67 @@ from .states import imported, position_at
 from .system import RowSteps, Shares, system_of
 
 
-class Preconditioned:
+class Preconditioned(NamedTuple):
     """Rows' steps that follow the rule until the layer's depth, and then stay.
 
-    The odds of the layer's fraction of γ divide them all, and a composite's multiply its own.
+    Attributes:
+        schedule: in one row, or one for each iteration: the `Shares`, and then the learned factor
+            of each composite's steps.
+        dates: the iterations that a review comes before.
+        fuse: whether kernels may serve it.
+        duals: those of a warm start.
     """
 
-    def __init__(
-        self, source: Source, form: Form, owner: StepSchedule, first: Problem, fuse: bool
-    ) -> None:
-        self.source, self.form, self.fuse, x0 = source, form, fuse, source.x0
-        self.start = RowSteps.starting(system_of(first, form, x0), x0)
-        self.dates, self.duals = reviews(owner.depth, self.start.system.composites), None
-        if source.state is not None:
-            self.start, self.duals = imported(
-                self.start,
-                source.state,
-                lambda: Balanced(source, None, owner, first).begin(False)[1],
-            )
-        fractions = matched(fractions_near(owner, x0, range(owner.depth)), x0)
-        alpha, _, relaxation, fill = fractions[:, :4].unbind(1)
-        odds = fractions / (1 - fractions)
-        self.factors = [*(odds[:, 4:] / odds[:, 1:2]).unbind(1), 1 / odds[:, 1]]
-        self.shares = [Shares(*row) for row in zip(alpha, relaxation * (1 - alpha), fill)]
+    source: Source
+    start: RowSteps
+    schedule: Tensor
+    dates: Sequence[int]
+    fuse: bool
+    duals: Sequence[Tensor] | None = None
 
     def begin(self, fuse: bool) -> tuple[Stage, Position]:
         stage, x = self._stage(0, self.start), self.start.x
         if self.duals is not None:
             return stage, position_at(stage, x, self.duals)
-        return stage, with_first_step(self.source.position(stage, False), x)
+        images = [each.image for each in self.start.system.composites]
+        position = position_at(stage, x, [torch.zeros_like(image) for image in images], images)
+        return stage, with_first_step(position, x)
 
     def follow(self, t: int, progress: Progress) -> Stage | None:
         memory = before = cast(RowSteps, progress.stage.memory)
         if t in self.dates:
             memory = memory.reviewed(progress.last)
         if t < self.source.length:
-            given = self.source.next_problem(t, progress)
-            system = system_of(given, self.form, self.source.x0, memory.system.spread)
+            given, old = self.source.next_problem(t, progress), memory.system
+            system = system_of(given, old.form, self.source.x0, old.spread)
             check_successor(system.problem, progress.stage.problem)
             memory = memory._replace(system=system)
-        return None if memory is before and t >= len(self.shares) else self._stage(t, memory)
+        return None if memory is before and t >= len(self.schedule) else self._stage(t, memory)
 
     def reviews(self, t: int) -> bool:
         return t in self.dates
 
     def _stage(self, t: int, memory: RowSteps) -> Stage:
-        row, last = min(t, len(self.shares) - 1), len(self.factors) - 1
-        steps = [own * self.factors[min(k, last)][row] for k, own in enumerate(memory.steps)]
-        return memory.system.stage(steps, self.shares[row], self.fuse)._replace(memory=memory)
+        alpha, relaxation, load, *factors = self.schedule[min(t, len(self.schedule) - 1)].unbind()
+        steps = [own * factor for own, factor in zip(memory.steps, factors)]
+        stage = memory.system.stage(steps, Shares(alpha, relaxation, load), self.fuse)
+        return stage._replace(memory=memory)
+
+
+def preconditioned(
+    source: Source, form: Form, owner: StepSchedule, first: Problem, fuse: bool
+) -> Preconditioned:
+    """The odds of γ's fraction divide all steps, and a composite's multiply its own."""
+    x0 = source.x0
+    start, duals = RowSteps.starting(system_of(first, form, x0), x0), None
+    if source.state is not None:
+        start, duals = imported(
+            start, source.state, lambda: Balanced(source, None, owner, first).begin(False)[1]
+        )
+    fractions = matched(fractions_near(owner, x0, range(owner.depth)), x0)
+    alpha, gamma, relaxation, fill, shares = fractions.split([1, 1, 1, 1, SHARES], 1)
+    shares = torch.constant_pad_nd(shares, [0, max(len(start.steps) - SHARES, 0)], 0.5)
+    factors = (shares * (1 - gamma)) / ((1 - shares) * gamma)
+    columns = [alpha, relaxation * (1 - alpha), 1 / (fill * (1 + alpha).square()), factors]
+    dates = reviews(owner.depth, start.system.composites)
+    return Preconditioned(source, start, torch.cat(columns, 1), dates, fuse, duals)

@@ -45,13 +45,13 @@ class Rows(Protocol):
 
 
 class Entrywise(NamedTuple):
-    squares: Tensor
+    factors: Tensor
 
     def lengths(self, spread: Tensor) -> Tensor:
-        return self.squares * spread
+        return squared(self.factors) * spread
 
     def diagonal(self, steps: Tensor, spread: Tensor) -> Tensor:
-        return self.squares * steps
+        return squared(self.factors) * steps
 
     def table(self, steps: Tensor) -> None:
         return None
@@ -87,23 +87,30 @@ class Banded(NamedTuple):
     entries: Tensor
     first: int
     points: int
-    products: Sequence[Tensor]  # for each a, the entries a times those from a on, in float64
 
     def lengths(self, spread: Tensor) -> Tensor:
-        line, count = self.form.lines(spread), self.entries.shape[-1]
-        reads = [_shifted(line, -self.first - a, count) for a in range(len(self.products))]
-        return self.form.shaped((self.entries.square() * torch.stack(reads, -2)).sum(-2), spread)
+        squares = self.entries.square() * self.read(self.form.lines(spread))
+        return self.form.shaped(squares.sum(-2), spread)
 
     def diagonal(self, steps: Tensor, spread: Tensor) -> Tensor:
         parts = self.entries.square() * self.form.lines(steps)[..., None, :]
-        return self.form.shaped(self._gathered(parts.unbind(-2)), spread)
+        return self.form.shaped(self.gathered(parts.unbind(-2)), spread)
 
     def table(self, steps: Tensor) -> Tensor:
-        line = in_float64(self.form.lines(steps), steps)[..., None, :]
-        return self._gathered([line * products for products in self.products])
+        entries, width = in_float64(self.entries, steps), self.form.width
+        weighted = in_float64(self.form.lines(steps), steps)[..., None, :] * entries
+        wide = torch.constant_pad_nd(entries, [0, 0, 0, width])
+        own = enumerate(weighted.split(1, -2))
+        return self.gathered([part * wide[..., a : a + width + 1, :] for a, part in own])
 
-    def _gathered(self, parts: Sequence[Tensor]) -> Tensor:
-        first, *others = (_shifted(v, self.first + a, self.points) for a, v in enumerate(parts))
+    def read(self, line: Tensor) -> Tensor:
+        """What each of the entries multiplies."""
+        period, count = self.entries.shape[-2:]
+        return torch.stack([shifted(line, -self.first - a, count) for a in range(period)], -2)
+
+    def gathered(self, parts: Sequence[Tensor]) -> Tensor:
+        """The transpose of `read`, for one part for each a."""
+        first, *others = (shifted(v, self.first + a, self.points) for a, v in enumerate(parts))
         return sum(others, first)
 
 
@@ -151,7 +158,7 @@ def rows_in(form: Form, operator: LinearLike, x: Tensor, image: Tensor, coupled:
     """The most exact that the form affords. `coupled` rows must be able to share a step."""
     L = as_linear(operator)
     if L.entrywise:
-        return Entrywise(squared(entries_of(L, x)))
+        return Entrywise(entries_of(L, x))
     band = band_of(L, x)
     along = band is not None and band.dim == form.dim
     if form.kind == "dense" and (along or form.dim is None):
@@ -183,7 +190,7 @@ def times(matrix: Tensor, lines: Tensor) -> Tensor:
     return lines @ matrix.mT if matrix.ndim == 2 else (lines[..., None, :] @ matrix.mT)[..., 0, :]
 
 
-def _shifted(line: Tensor, places: int, size: int) -> Tensor:
+def shifted(line: Tensor, places: int, size: int) -> Tensor:
     """Moved to later indices, and cut or filled with zeros to a size."""
     after = size - line.shape[-1] - places
     return torch.constant_pad_nd(line, [places, after])
@@ -204,11 +211,7 @@ def _banded(form: Form, L: Linear, band: Band, x: Tensor) -> Banded:
     offsets = torch.arange(band.first, band.last + 1, device=x.device)
     combs = (torch.arange(responses.shape[-1], device=x.device) + offsets[:, None]) % period
     entries = responses.gather(-2, combs.expand_as(responses))
-    wide = torch.constant_pad_nd(in_float64(entries, x), [0, 0, 0, form.width])
-    products = [
-        wide[..., a : a + 1, :] * wide[..., a : a + form.width + 1, :] for a in range(period)
-    ]
-    return Banded(form, entries, band.first, form.lines(x).shape[-1], products)
+    return Banded(form, entries, band.first, form.lines(x).shape[-1])
 
 
 def _matrix(form: Form, L: Linear, x: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from .._support.tensors import broadcastable, per_sample, root, tensor
 from ..core import balancing
 from ..prox.base import ResolventLike, Units, units_of
 from ..prox.lengths import length
+from ..prox.sets import ConvexSet
 from .rows import SINKHORN_ROUNDS, Entrywise, Normed, Rows, Sparse, whole_length
 
 
@@ -42,7 +43,7 @@ FIRST_REVIEW = 2
 ROUNDING = 32  # units in the last place, below which a move is taken for rounding
 FAINT = 1e-5  # a move, beside the largest of a dual in the same line
 NOISIEST = 1e-3  # the most rounding, relative to a dual, that a grown step may put into it
-FLATTEST = 0.03  # the least curvature that counts, beside the terms' slopes over their distances
+FLATTEST = 1e-3  # the least curvature that counts, beside the terms' slopes over their distances
 
 
 class Composite(NamedTuple):
@@ -112,11 +113,7 @@ def guessed_curvature(
     x, and `slopes` those of linear ones.
     """
     units = [_units(each.B, each.image) for each in composites]
-    columns = torch.ones_like(x.real)
-    for each, (_, _, curvature) in zip(composites, units):
-        if isinstance(curvature, Tensor) or curvature:
-            bends = tensor(curvature, x).abs().expand(each.image.shape)
-            known = known + _mean_of(each.rows, bends, columns)
+    known, columns = with_curvatures(known, composites), torch.ones_like(x.real)
     mixing = [each for each in composites if not isinstance(each.rows, Entrywise)] or composites
     for _ in range(SINKHORN_ROUNDS if mixing else 0):
         parts = [each.rows.diagonal(each.steps_for(1 / columns), 1 / columns) for each in mixing]
@@ -138,11 +135,16 @@ def guessed_curvature(
     return torch.where(flat, missing * columns, torch.maximum(known, FLATTEST * ratio * columns))
 
 
-def _mean_of(rows: Rows, curvatures: Tensor, ones: Tensor) -> Tensor:
-    if isinstance(rows, Normed):  # whose diagonal is that of the largest
-        even = _typical([curvatures / rows.pattern], curvatures) * rows.pattern
-        return rows.diagonal(even, ones)
-    return rows.diagonal(curvatures, ones)
+def with_curvatures(known: Tensor, composites: Sequence[Composite]) -> Tensor:
+    """Plus those that the composites declare."""
+    for B, rows, image, *_ in composites:
+        curvature = 0.0 if isinstance(B, ConvexSet) else units_of(B, image).curvature
+        if isinstance(curvature, Tensor) or curvature:
+            bends = tensor(curvature, image).abs().expand(image.shape)
+            if isinstance(rows, Normed):  # whose diagonal would be that of the largest
+                bends = _typical([bends / rows.pattern], bends) * rows.pattern
+            known = known + rows.diagonal(bends, torch.ones_like(known))
+    return known
 
 
 def _units(B: ResolventLike, image: Tensor) -> Units:

@@ -104,11 +104,15 @@ def _completed(system: System, x: Tensor, known: Sequence[Tensor]) -> list[Tenso
     return [*known, *(-own * L(move) for (_, L), own in others)]
 
 
-def position_at(stage: Stage, x: Tensor, duals: Sequence[Tensor]) -> Position:
-    each = zip(stage.problem.composites, stage.steps.eta, duals)
+def position_at(
+    stage: Stage, x: Tensor, duals: Sequence[Tensor], images: Sequence[Tensor] | None = None
+) -> Position:
+    """`images` are the Lx, if they are known."""
+    pairs, (_, etas, relaxation, _) = stage.problem.composites, stage.steps
+    images = [L(x) for _, L in pairs] if images is None else images
     own = tuple(
-        PaperDual(B, L, DualSteps.of(eta, stage.steps.relaxation, s), s, x, L(x))
-        for (B, L), eta, s in each
+        PaperDual(B, L, DualSteps.of(eta, relaxation, s), s, x, image)
+        for (B, L), eta, s, image in zip(pairs, etas, duals, images)
     )
     return Position(tuple(c * x for c in stage.scheme.rows.c), own, stage.steps)
 
@@ -116,9 +120,15 @@ def position_at(stage: Stage, x: Tensor, duals: Sequence[Tensor]) -> Position:
 def summarised(steps: Steps, like: Tensor) -> Steps:
     """With one value for each sample: the geometric mean of those that differ by row."""
 
+    def by_row(value: Tensor) -> bool:
+        return value.ndim > 1 and value.numel() > value.shape[0]
+
+    if isinstance(steps.gamma, Tensor) and not any(map(by_row, (steps.gamma, *steps.eta))):
+        return steps
+
     def mean(value: Scalar) -> Tensor:
         value = tensor(value, widened(like))
-        if value.ndim < 2 or value.numel() == value.shape[0]:
+        if not by_row(value):
             return value
         return per_sample(value.log().flatten(1).mean(1).exp(), like)
 

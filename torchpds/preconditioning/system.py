@@ -18,26 +18,27 @@ from ..prox.lengths import sample_axes
 from .forms import Form
 from .inverses import inverse_of
 from .rows import Entrywise, Normed, Sparse, rows_in
-from .rule import Composite, Seen, guessed_curvature, reviewed
+from .rule import Composite, Seen, guessed_curvature, reviewed, with_curvatures
 from .terms import Answer, Origin, hessian_factor, sorted_terms
 
 
 class Shares(NamedTuple):
-    """α and λ, and the share of their limit that the rows' steps take."""
+    """α and λ, and the `load`: one over the share of their limit, (1 + α)², that steps take."""
 
     alpha: Scalar = 0.0
     relaxation: Scalar = 0.98
-    fill: Scalar = 0.999
+    load: Scalar = 1.001
 
 
 class System(NamedTuple):
-    """The last node solves with M = Σ L*EL/(fill·(1 + α)²) + P, for the rows' steps E.
+    """The last node solves with M = room·load·Σ L*EL + P + ridge, for the rows' steps E.
 
     Attributes:
         given: how many of the composites are the user's.
         spread: one over the curvature that each unknown has, or is guessed to have.
-        diagonal: with `table`, P. That is the Hessian of the quadratic terms, plus the other
-            fields' Lipschitz constants, plus a little of 1/spread, which makes M definite.
+        diagonal: with `table`, P. That is the Hessian of the quadratic terms, plus a bound on
+            that of the other fields.
+        ridge: a little of 1/spread, which makes M definite.
         room: 2 if there are such other fields, which need half of the range; otherwise 1.
     """
 
@@ -48,6 +49,7 @@ class System(NamedTuple):
     spread: Tensor
     diagonal: Tensor
     table: Tensor | None
+    ridge: Tensor
     room: int
     origins: Sequence[Origin]
     answer: Answer | None
@@ -70,8 +72,8 @@ class System(NamedTuple):
         return [curvature.sqrt(), *scales]
 
     def stage(self, steps: Sequence[Tensor], shares: Shares, fuse: bool) -> Stage:
-        diagonal, table = self.diagonal, self.table
-        factor = self.room / (shares.fill * (1 + shares.alpha) ** 2)
+        diagonal, table = self.diagonal + self.ridge, self.table
+        factor = shares.load if self.room == 1 else self.room * shares.load
         for each, own in zip(self.composites, steps):
             own = factor * own
             if (part := each.rows.table(own)) is None:
@@ -127,9 +129,9 @@ def system_of(problem: Problem, form: Form, x: Tensor, spread: Tensor | None = N
         else:
             solved.append(field)
             hessians.append((rows, weight[(None,) * (image.ndim - weight.ndim)]))
-    for field in others:
-        if (F := hessian_factor(field, x)) is None:
-            hessians.append((Entrywise(ones), per_sample(tensor(field.lipschitz(x), x), x)))
+    for C in others:
+        if (F := hessian_factor(C, x)) is None:
+            hessians.append((Entrywise(tensor(1.0, x)), per_sample(tensor(C.lipschitz(x), x), x)))
         else:
             image = F(x)
             hessians.append((rows_in(form, F, x, image, True), torch.ones_like(image.real)))
@@ -146,16 +148,18 @@ def system_of(problem: Problem, form: Form, x: Tensor, spread: Tensor | None = N
         if form.kind != "diagonal" and each.is_exact:
             each = each._replace(lines=sample_axes(image) if form.dim is None else (form.dim,))
         composites.append(each)
-    if spread is None:
+    if spread is None and any(field.operator is field.strength is None for field in solved):
+        spread = 1 / with_curvatures(known, composites)  # a plain ½‖x − b‖² curves every unknown
+    elif spread is None:
         on_node = [Composite(A, Entrywise(tensor(1.0, x)), x, ()) for A in node]
         pulls, constants = ([field(x) for field in each] for each in (solved + others, slopes))
         spread = 1 / guessed_curvature(known, composites + on_node, pulls, constants, x)
     # Where x is free to move, rounding errors in the forces move it by eps over this share.
-    diagonal = diagonal + torch.finfo(x.dtype).eps ** (2 / 3) / spread
+    ridge = torch.finfo(x.dtype).eps ** (2 / 3) / spread
     arranged = Problem(node, pairs, [*solved, *slopes, *others])
     return System(
         form, arranged, len(problem.composites), tuple(composites), spread, diagonal, table,
-        2 if others else 1, origins, answer,
+        ridge, 2 if others else 1, origins, answer,
     )  # fmt: skip
 
 

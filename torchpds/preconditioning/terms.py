@@ -31,7 +31,7 @@ _IDENTITY = Identity()
 class Quadratic(NamedTuple):
     """A term with the Hessian L*·diag(weight)·L, as a field, and as a composite."""
 
-    field: FieldLike
+    field: fields.LeastSquares
     pair: Pair
     weight: Tensor
 
@@ -71,7 +71,8 @@ def form_for(problem: Problem, x: Tensor) -> Form | None:
     operators = operators_of(problem)
     if any(L(x.detach()).is_complex() for L in operators):
         return None
-    sets = [pair[1] for A in problem.resolvents if (pair := _as_rows(A, x)) is not None]
+    pairs = [_as_rows(A, x) for A in problem.resolvents]
+    sets = [pair[1] for pair in pairs if pair is not None]
     if sets and dense_form(-1, operators + sets, x) is not None:
         operators += sets
     if x.ndim == 2 and all(map(is_entrywise, operators)):

@@ -116,7 +116,8 @@ class _AdjointSolver:
 
     J is averaged, so this converges even where the duals are not unique and I − J singular. There
     v can creep along the duals long after the gradients have settled. So it is judged by its first
-    `primal` columns, which belong to z. In an `exact` inner product x follows w, and all count.
+    `primal` columns, which belong to z. In an `exact` inner product x follows w instead, and all
+    columns count.
     """
 
     def __init__(self, advance: Map, metric: Metric, accuracy: Accuracy) -> None:

@@ -7,42 +7,54 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.compiling import entry
+from ..runtime.compiling import entry, shared
 
-TOGETHER = 8  # lines. Each step waits for the one before, so the processor gets several to overlap.
+
+@shared
+def factorise_line(factors: Any) -> None:
+    """In place of the table."""
+    width, n = factors.shape[0] - 1, factors.shape[1]
+    for j in range(n):
+        inverse = factors[0, j] = 1 / factors[0, j]
+        reach = min(width, n - 1 - j)
+        for a in range(1, reach + 1):
+            multiple = factors[a, j] * inverse
+            for b in range(a, reach + 1):
+                factors[b - a, j + a] -= multiple * factors[b, j]
+            factors[a, j] = multiple
+
+
+@shared
+def solve_line(factors: Any, v: Any) -> None:
+    """In place. Each entry waits for its neighbour, which therefore stays in a register."""
+    width, n = factors.shape[0] - 1, factors.shape[1]
+    inverses, nearest, coupled = factors[0], factors[min(width, 1)], min(width, 1) * 1.0
+    last = v[0]
+    for j in range(1, n):
+        value = v[j]
+        for a in range(2, min(width, j) + 1):
+            value -= factors[a, j - a] * v[j - a]
+        last = v[j] = value - coupled * nearest[j - 1] * last
+    last = v[n - 1] = last * inverses[n - 1]
+    for j in range(n - 2, -1, -1):
+        value = v[j] * inverses[j]
+        for a in range(2, min(width, n - 1 - j) + 1):
+            value -= factors[a, j] * v[j + a]
+        last = v[j] = value - coupled * nearest[j] * last
 
 
 @entry
 def factorise(factors: Any, first: int, stop: int) -> None:
-    """In place of the tables."""
-    width, n = factors.shape[1] - 1, factors.shape[2]
-    for start in range(first, stop, TOGETHER):
-        for j in range(n):
-            for line in range(start, min(start + TOGETHER, stop)):
-                inverse = factors[line, 0, j] = 1 / factors[line, 0, j]
-                reach = min(width, n - 1 - j)
-                for a in range(1, reach + 1):
-                    multiple = factors[line, a, j] * inverse
-                    for b in range(a, reach + 1):
-                        factors[line, b - a, j + a] -= multiple * factors[line, b, j]
-                    factors[line, a, j] = multiple
+    for line in range(first, stop):
+        factorise_line(factors[line])
 
 
 @entry
 def solve(factors: Any, right: Any, solution: Any, first: int, stop: int) -> None:
-    width, n = factors.shape[1] - 1, factors.shape[2]
-    work = np.empty((n, TOGETHER))
-    for start in range(first, stop, TOGETHER):
-        count = min(TOGETHER, stop - start)
-        for j in range(n):
-            for k in range(count):
-                value = np.float64(right[start + k, j])
-                for a in range(1, min(width, j) + 1):
-                    value -= factors[start + k, a, j - a] * work[j - a, k]
-                work[j, k] = value
-        for j in range(n - 1, -1, -1):
-            for k in range(count):
-                value = work[j, k] * factors[start + k, 0, j]
-                for a in range(1, min(width, n - 1 - j) + 1):
-                    value -= factors[start + k, a, j] * work[j + a, k]
-                work[j, k] = solution[start + k, j] = value
+    v = np.empty(factors.shape[2])
+    for line in range(first, stop):
+        for j in range(len(v)):
+            v[j] = right[line, j]
+        solve_line(factors[line], v)
+        for j in range(len(v)):
+            solution[line, j] = v[j]
