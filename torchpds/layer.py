@@ -190,7 +190,8 @@ def _run(
     if implicit := _is_implicit(layer):
         refuse_tracing('gradient="implicit"')
     compiled = None if torch.compiler.is_compiling() else layer.compiled
-    unroller = Unroller(plan, keep, compiled, _fuses(layer), callable(source.problems))
+    fuse = _fuses(layer) and not isinstance(plan, Preconditioned)  # whose steps differ by row
+    unroller = Unroller(plan, keep, compiled, fuse, callable(source.problems))
     with torch.set_grad_enabled(torch.is_grad_enabled() and not implicit):
         progress, records = unroller.run(iterations, layer.gradient == "checkpoint")
     check_result(progress.last.nodes[-1], source.x0)

@@ -38,12 +38,17 @@ def dual_for(
 
 def _carried(earlier: Dual | None, shape: tuple[int, ...]) -> Tensor | None:
     s = None if earlier is None else earlier.value()
-    if s is not None and s.shape != shape:
+    if s is not None:
+        check_carries(shape, s.shape)
+    return s
+
+
+def check_carries(shape: tuple[int, ...], earlier: tuple[int, ...]) -> None:
+    if shape != earlier:
         raise ValueError(
             f"The operator of a composite gives shape {tuple(shape)} where the last one gave "
-            f"{tuple(s.shape)}, so its dual cannot carry across; pad the smaller with zeros."
+            f"{tuple(earlier)}, so its dual cannot carry across; pad the smaller with zeros."
         )
-    return s
 
 
 def _for_kernel(B: ResolventLike, L: LinearLike, x: Tensor) -> Composite | None:

@@ -10,6 +10,7 @@
     states.py     warm starts
     plan.py       all that, iteration by iteration
     fused.py      or in one kernel
+    kinks.py      the penalties that kernels take
 
 docs/preconditioning.md describes the method, and docs/theory.md why it converges.
 """

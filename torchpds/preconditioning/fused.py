@@ -1,38 +1,28 @@
 """A whole run in one kernel, for a banded problem whose penalties are piecewise linear."""
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .. import fields, linear, prox
+from .. import fields, linear
 from .._support.checks import Scalar
-from .._support.tensors import broadcastable, tensor
-from .._support.torch_internals import has_hooks, is_plain
+from .._support.tensors import tensor
+from .._support.torch_internals import is_plain
 from ..core.plans import Source
 from ..core.problem import Problem
 from ..core.unrolling import Unroller
 from ..kernels.banded import layout
 from ..kernels.banded.functions import Packing, Place, suits, whole_run
-from ..prox.base import ResolventLike
-from . import rule
 from .forms import Form
-from .inverses import RIDGE
+from .kinks import Kinks, kinks_of, run_of
 from .plan import Preconditioned
 from .rows import Banded, Entrywise
 from .rule import Composite
 from .system import RowSteps, System
 from .terms import Answer
-
-_EPS = torch.finfo(torch.float64).eps
-_CONSTANTS = (
-    rule.EXACT.most, rule.EXACT.lowest, min(rule.EXACT.highest, rule.NOISIEST / _EPS),
-    rule.ROUNDING * _EPS, rule.FAINT, RIDGE,
-)  # fmt: skip
 
 
 class Extent(NamedTuple):
@@ -41,38 +31,6 @@ class Extent(NamedTuple):
     first: int
     period: int
     rows: int
-
-
-class Kinks(NamedTuple):
-    """A penalty that is zero from `lower` to `upper`, and has these slopes on either side."""
-
-    lower: Scalar
-    upper: Scalar
-    below: Scalar = math.inf
-    above: Scalar = math.inf
-
-    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        lower, upper, below, above = (tensor(each, v) for each in self)
-        left = v < lower
-        nearest = torch.where(left, lower, torch.where(v >= upper, upper, v))
-        slope = torch.where(left, -below, above)
-        slides = ((v - nearest).abs() >= step * slope.abs()).detach()
-        return torch.where(slides, v - step * torch.where(slides, slope, 0), nearest)
-
-
-def _kinks(B: ResolventLike, y: Tensor) -> Kinks | None:
-    if not isinstance(B, prox.Prox) or has_hooks(B):
-        return None
-    if type(B) is prox.L1:
-        return Kinks(0.0, 0.0, B.strength(y), B.strength(y))
-    if type(B) is prox.Hinge:
-        return Kinks(1.0, math.inf, B.strength(y))
-    if type(B) is prox.Box or type(B) is prox.Nonnegative:
-        return Kinks(broadcastable(B.lower, "lower", y), broadcastable(B.upper, "upper", y))
-    if type(B) is prox.Pinball:
-        share, at = broadcastable(B.quantile, "quantile", y), broadcastable(B.target, "target", y)
-        return Kinks(at, at, share * B.strength(y), (1 - share) * B.strength(y))
-    return None
 
 
 def fused_output(plan: Preconditioned, iterations: int) -> Tensor | None:
@@ -92,15 +50,13 @@ def fused_output(plan: Preconditioned, iterations: int) -> Tensor | None:
     if not all(is_plain(v) for v in (*inputs, plan.schedule) if isinstance(v, Tensor)):
         return None
     bands, answer = [band for _, band in known], system.answer
-    reviews = np.zeros(iterations, dtype=bool)
-    reviews[[t for t in plan.dates if t < iterations]] = True
-    run = layout.Run(np.array(bands), reviews, -1 if answer is None else answer.k, *_CONSTANTS)
+    run = run_of(bands, iterations, plan.dates, -1 if answer is None else answer.k)
     packing = _packing(run, bands, system, system.form.lines(x0).shape)
     return system.form.shaped(whole_run(packing, plan.schedule, inputs), x0)
 
 
 def _row_inputs(form: Form, each: Composite, first: Tensor) -> tuple[list[Scalar], Extent] | None:
-    if not each.is_exact or (kinks := _kinks(each.B, each.image)) is None:
+    if not each.is_exact or (kinks := kinks_of(each.B, each.image)) is None:
         return None
     inputs = [
         form.lines(v.expand(each.image.shape)) if isinstance(v, Tensor) and form.dim != -1 else v

@@ -20,12 +20,12 @@ def inverse_of(form: Form, table: Tensor, diagonal: Tensor, fuse: bool) -> Inver
     """Of the table plus the diagonal, which is shaped like x."""
     diagonal = in_float64(form.lines(diagonal), table)
     if form.kind == "dense":
-        own = table.diagonal(0, -2, -1)
-        matrix = table + torch.diag_embed(diagonal + RIDGE * own)
+        eye = torch.eye(table.shape[-1], dtype=table.dtype, device=table.device)
+        matrix = table.addcmul(eye, diagonal.add(table.diagonal(0, -2, -1), alpha=RIDGE)[..., None])
         if exporting_to_onnx():
             return DenseInverse(form, _inverted(matrix)).solve
         factor, failure = torch.linalg.cholesky_ex(matrix)
-        return Cholesky(form, factor.masked_fill((failure != 0)[..., None, None], torch.nan)).solve
+        return Cholesky(form, factor, failure[..., None] != 0).solve
     own, others = table.split([1, form.width], -2)
     table = torch.cat([diagonal[..., None, :].add(own, alpha=1 + RIDGE), others], -2)
     if fuse and kernel.suits(table):
@@ -36,12 +36,15 @@ def inverse_of(form: Form, table: Tensor, diagonal: Tensor, fuse: bool) -> Inver
 class Cholesky(NamedTuple):
     form: Form
     factor: Tensor
+    failed: Tensor
 
     def solve(self, force: Tensor) -> Tensor:
         v = in_float64(self.form.lines(force), force)[..., None]
         v = torch.linalg.solve_triangular(self.factor, v, upper=False)
         v = torch.linalg.solve_triangular(self.factor.mT, v, upper=True)
-        return self.form.shaped(matched(v[..., 0], force), force)
+        return self.form.shaped(
+            matched(v[..., 0].masked_fill(self.failed, torch.nan), force), force
+        )
 
 
 class DenseInverse(NamedTuple):

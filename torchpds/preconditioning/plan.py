@@ -53,7 +53,7 @@ class Preconditioned(NamedTuple):
             given, old = self.source.next_problem(t, progress), memory.system
             system = system_of(given, old.form, self.source.x0, old.spread)
             check_successor(system.problem, progress.stage.problem)
-            memory = memory._replace(system=system)
+            memory = memory.carried_to(system)
         return None if memory is before and t >= len(self.schedule) else self._stage(t, memory)
 
     def reviews(self, t: int) -> bool:

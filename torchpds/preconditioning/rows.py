@@ -7,15 +7,12 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .._support.checks import exporting_to_onnx
 from .._support.reuse import reused_with
 from .._support.spectral import spectral_norm
 from .._support.tensors import (
-    float64_device,
     in_float64,
     matched,
     per_sample,
-    root,
     squared,
     tensor,
 )
@@ -23,8 +20,6 @@ from ..linear import Compose, Linear
 from ..linear.algebra import Product, Sum, factors_of
 from ..linear.base import Band, LinearLike, band_of, entries_of
 from ..linear.physics import as_linear
-from ..prox.base import total
-from ..prox.lengths import length, sample_axes
 from .forms import Form, is_narrow
 from .probing import pattern_and_bound
 
@@ -74,7 +69,7 @@ class Dense(NamedTuple):
 
     def table(self, steps: Tensor) -> Tensor:
         steps = self.form.lines(steps.expand(-1, *self.image.shape[1:]))
-        return (self.matrix.mT * in_float64(steps, steps)[..., None, :]) @ self.matrix
+        return (self.matrix * in_float64(steps, steps)[..., None]).mT @ self.matrix
 
 
 class Banded(NamedTuple):
@@ -144,14 +139,14 @@ class Normed(NamedTuple):
         return per_sample((self.bound * spread).flatten(1).mean(1), self.pattern) / self.pattern
 
     def diagonal(self, steps: Tensor, spread: Tensor) -> Tensor:
-        return per_sample((steps / self.pattern).flatten(1).amax(1), spread) * self.bound
+        return per_sample(self.level(steps).flatten(), spread) * self.bound
 
     def table(self, steps: Tensor) -> None:
         return None
 
-    def reach(self, move: Tensor) -> Tensor:
-        whole = whole_length(root(self.bound) * move)
-        return per_sample(whole.flatten(), self.pattern) / total(self.pattern).sqrt()
+    def level(self, steps: Tensor) -> Tensor:
+        """The multiple of the pattern that the steps are."""
+        return leading(steps) / leading(self.pattern)
 
 
 def rows_in(form: Form, operator: LinearLike, x: Tensor, image: Tensor, coupled: bool) -> Rows:
@@ -177,12 +172,9 @@ def rows_in(form: Form, operator: LinearLike, x: Tensor, image: Tensor, coupled:
     return Normed(ones, per_sample(L.norm(x).square(), x).expand(x.shape))
 
 
-def whole_length(v: Tensor) -> Tensor:
-    """Of each sample. Its squares are summed in float64, where they cannot overflow."""
-    if float64_device(v) != v.device or v.is_complex() or exporting_to_onnx():
-        return length(v, sample_axes(v))
-    whole = torch.linalg.vector_norm(v, dim=sample_axes(v), keepdim=True, dtype=torch.float64)
-    return whole.to(v.dtype)
+def leading(v: Tensor) -> Tensor:
+    """Each sample's first entry, with all its axes."""
+    return v[(slice(None), *[slice(1)] * (v.ndim - 1))]
 
 
 def times(matrix: Tensor, lines: Tensor) -> Tensor:

@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from .. import prox
-from .._support.tensors import broadcastable, per_sample, root, tensor
+from .._support.tensors import broadcastable, per_sample, root, squared, tensor
 from ..core import balancing
-from ..prox.base import ResolventLike, Units, units_of
-from ..prox.lengths import length
+from ..prox.base import ResolventLike, Units, total, units_of
+from ..prox.lengths import inverse_peak, length, sample_axes
 from ..prox.sets import ConvexSet
-from .rows import SINKHORN_ROUNDS, Entrywise, Normed, Rows, Sparse, whole_length
+from .rows import SINKHORN_ROUNDS, Entrywise, Normed, Rows, Sparse, leading
 
 
 class Rule(NamedTuple):
@@ -67,17 +67,18 @@ class Composite(NamedTuple):
 
     def steps_for(self, spread: Tensor) -> Tensor:
         """Under which each row, or group of rows, has length 1."""
-        lengths = self.like_steps(self.rows.lengths(spread).expand(self.image.shape))
+        lengths = self._by_group(self.rows.lengths(spread).expand(self.image.shape))
         return 1 / (lengths + (lengths == 0))
 
-    def size(self, move: Tensor) -> Tensor:
-        """Of each part that is reviewed as one."""
+    def fitted(self, steps: Tensor) -> Tensor:
+        """Steps of the kind that it takes, near any that broadcast to its rows."""
+        steps = steps.expand(self.image.shape)
         if isinstance(self.rows, Normed):
-            return whole_length(move * self.rows.pattern.rsqrt())
-        return length(move, self.groups) if self.groups else move.abs()
+            level = (steps / self.rows.pattern).flatten(1).mean(1)
+            steps = per_sample(level, steps) * self.rows.pattern
+        return self._by_group(steps)
 
-    def like_steps(self, values: Tensor) -> Tensor:
-        """One for each group, from one for each row."""
+    def _by_group(self, values: Tensor) -> Tensor:
         return values.mean(self.groups, keepdim=True) if self.groups else values
 
 
@@ -168,14 +169,12 @@ def reviewed(
     composite: Composite, steps: Tensor, first: Tensor, then: Seen, now: Seen, move: Tensor
 ) -> Tensor:
     """The steps after a review. `first` are those of the start, and `move` is that of x."""
-    rows, rule, eps = composite.rows, composite.rule, torch.finfo(steps.dtype).eps
-    own = rows.reach(move) if isinstance(rows, Sparse | Normed) else now.y - then.y
-    dual, primal = composite.size(now.dual - then.dual), composite.size(steps * own)
+    rule, eps = composite.rule, torch.finfo(steps.dtype).eps
+    dual, primal, size = _moves(composite, steps, then, now, move)
+    grown = leading(steps) / leading(first) if isinstance(composite.rows, Normed) else steps / first
 
     # The ratio of two faint moves means nothing, and its derivative is vast. Such a row waits.
-    least = (
-        ROUNDING * eps * composite.size(now.dual.detach().abs() + (steps * now.y).detach().abs())
-    )
+    least = ROUNDING * eps * size
     if composite.lines:
         unit = first.detach().sqrt()
         least = least + FAINT * unit * (dual.detach() / unit).amax(composite.lines, keepdim=True)
@@ -183,8 +182,29 @@ def reviewed(
     dual, primal = dual.masked_fill(waits, 1), primal.masked_fill(waits, 1)
 
     # The bounds come before the division, so that no derivative overflows.
-    away = (steps / first).sqrt()
+    away = grown.sqrt()
     down, up = rule.most * away.clamp_min(1), rule.most / away.clamp_max(1)
     ratio = torch.maximum(dual, primal / down) / torch.maximum(primal, dual / up)
-    steps = steps * (ratio if rule.gain == 1 else ratio**rule.gain)
-    return steps.clamp(rule.lowest * first, min(rule.highest, NOISIEST / eps) * first)
+    grown = grown * (ratio if rule.gain == 1 else ratio**rule.gain)
+    return grown.clamp(rule.lowest, min(rule.highest, NOISIEST / eps)) * first
+
+
+def _moves(
+    composite: Composite, steps: Tensor, then: Seen, now: Seen, move: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For each part that is reviewed as one: its dual's move, its own times its step, a size."""
+    rows, groups = composite.rows, composite.groups
+    size = now.dual.detach().abs().addcmul(steps.detach(), now.y.detach().abs())
+    if isinstance(rows, Normed):
+        weights, own = 1 / rows.pattern, per_sample(_whole(move, rows.bound).flatten(), steps)
+        dual = _whole(now.dual - then.dual, weights)
+        return dual, rows.level(steps) * own, _whole(size, weights.detach())
+    own = rows.reach(move) if isinstance(rows, Sparse) else now.y - then.y
+    dual, primal = (length(v, groups) if groups else v.abs() for v in (now.dual - then.dual, own))
+    return dual, steps * primal, size.amax(groups, keepdim=True) if groups else size
+
+
+def _whole(v: Tensor, weights: Tensor) -> Tensor:
+    """Each sample's weighted length."""
+    unit = inverse_peak(v, sample_axes(v))
+    return root(total(squared(v * unit) * weights)) / unit

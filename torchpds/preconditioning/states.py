@@ -79,7 +79,7 @@ def imported(
         duals, steps = row_duals(state, system.problem, x), list(memory.steps)
         for k, (each, dual, eta) in enumerate(zip(system.composites, duals, state.eta or ())):
             check_shape(dual, each.image)
-            steps[k] = each.like_steps(tensor(eta, x))
+            steps[k] = each.fitted(tensor(eta, x))
         x, memory = tensor(state.z[0], x), memory._replace(steps=tuple(steps))
     else:
         position = other()

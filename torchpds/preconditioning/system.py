@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._support.checks import Scalar
 from .._support.tensors import per_sample, tensor
+from ..core.duals import check_carries
 from ..core.iteration import Iteration, PaperDual
 from ..core.placement import scheme_for_rearranged
 from ..core.problem import Problem
@@ -106,6 +107,15 @@ class RowSteps(NamedTuple):
     def given(self) -> int:
         return self.system.given
 
+    def carried_to(self, system: System) -> "RowSteps":
+        """The same steps, as near as another problem's composites can take them."""
+        for each, seen in zip(system.composites, self.seen):
+            check_carries(each.image.shape, seen.dual.shape)
+        steps, first = (
+            tuple(map(Composite.fitted, system.composites, own)) for own in (self.steps, self.first)
+        )
+        return self._replace(system=system, steps=steps, first=first)
+
     def reviewed(self, last: Iteration) -> "RowSteps":
         x, duals = last.nodes[0], cast(Sequence[PaperDual], last.after.duals)
         now = [Seen(dual.last.y, dual.subgradient()) for dual in duals if dual.last is not None]
@@ -120,11 +130,12 @@ def system_of(problem: Problem, form: Form, x: Tensor, spread: Tensor | None = N
     pairs, quadratics, slopes, others, node, origins, answer = sorted_terms(problem, form, x)
     ones = torch.ones_like(x.real)
     diagonal = known = torch.zeros_like(ones)
-    table, solved, hessians = None, [], []
+    table, solved, hessians, bounded = None, [], [], {}
     for field, (B, L), weight in quadratics:
         image = L(x)
         rows = rows_in(form, L, x, image, False)
         if isinstance(rows, Sparse | Normed):
+            bounded[len(pairs)] = rows
             pairs.append((B, L))
         else:
             solved.append(field)
@@ -141,10 +152,12 @@ def system_of(problem: Problem, form: Form, x: Tensor, spread: Tensor | None = N
         table = _plus(table, part)
 
     composites = []
-    for B, L in pairs:
+    for k, (B, L) in enumerate(pairs):
         image = L(x)
         groups = groups_of(B, image)
-        each = Composite(B, rows_in(form, L, x, image, bool(groups)), image, groups)
+        each = Composite(
+            B, bounded.get(k) or rows_in(form, L, x, image, bool(groups)), image, groups
+        )
         if form.kind != "diagonal" and each.is_exact:
             each = each._replace(lines=sample_axes(image) if form.dim is None else (form.dim,))
         composites.append(each)

@@ -82,17 +82,18 @@ class Search:
         accelerating = not spent  # iterations that were spent may have left nothing to gain
         for iteration in range(1, limit + 1):
             state = self.metric.unflatten(self.point)
-            last = advanced(self.stage, state)
-            latest = self._snapshot(self.point, last)
+            checks = iteration in (next_check, limit)
             accelerating = accelerating or (iteration > 1 and self._unsettled())
+            last = advanced(self.stage, state, accelerating or checks)
+            latest = self._snapshot(self.point, last)
             if self.tuner is None or not accelerating:
                 best, following = latest, latest.image
             else:  # a proposal may have been a step back
                 following = self.anderson.propose(self.point, latest.image)
                 best = latest.replace_where(self.anderson.plain & self.running, best or latest)
             self.point = torch.where(self.running, following, self.point)
-            if iteration in (next_check, limit):
-                next_check = iteration + window_after(iteration)
+            if checks:
+                next_check = iteration + (window_after(iteration) if accelerating else 2)
                 self._follow_drift(best)
                 self._check(iteration, best, spent)
                 self._stop(length(best.nodes) < vanishing * self.reach, best)

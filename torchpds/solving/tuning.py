@@ -1,5 +1,6 @@
 """Steps for `solve`, by the layers' rules."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import torch
@@ -12,8 +13,10 @@ from ..core.problem import Problem
 from ..core.states import State
 from ..core.unrolling import Stage
 from ..preconditioning import rule as row_rule
+from ..preconditioning.states import position_at
 from ..preconditioning.system import RowSteps, Shares
 from ..schemes import Scheme
+from .dense import settled
 from .metric import length
 
 FRACTIONS = (0.05, 0.5, 0.9, 0.99)  # of α, γ, λ and η
@@ -74,12 +77,29 @@ class RowTuner:
 
     def approach(self, position: Position, limit: int) -> tuple[Position, int]:
         """Run as a layer does, until every sample has all but stopped. Returns the count too."""
-        composites = self.memory.system.composites
+        composites, start = self.memory.system.composites, position
         exact = all(each.is_exact for each in composites)
-        limit = min(limit, LONGEST_APPROACH if exact else SHORTEST_APPROACH)
-        running, t = torch.ones_like(rows(self.memory.x)[:, :1], dtype=torch.bool), 0
-        (scheme, problem), start = self.stage[:2], position
-        for date in row_rule.reviews(limit, composites):
+        dates = row_rule.reviews(
+            min(limit, LONGEST_APPROACH if exact else SHORTEST_APPROACH), composites
+        )
+        every = torch.ones_like(rows(self.memory.x)[:, :1], dtype=torch.bool)
+        if dates and (result := settled(self.memory, position, dates, SETTLED / 100)) is not None:
+            memory, duals, self.furthest, t = result
+            self._adopt(memory, every, SETTLED)
+            position = position_at(self.stage, memory.x, duals)
+        else:
+            position, t = self._in_torch(position, dates, every)
+        if t <= row_rule.FIRST_REVIEW < max(dates, default=0):  # it began at the solution
+            position, t = start, 0
+        elif self.tol < SETTLED:
+            self._adopt(self.memory, every, self.tol)
+        return relocate(self.stage.problem, self.stage.scheme, position, self.stage.steps), t
+
+    def _in_torch(
+        self, position: Position, dates: Sequence[int], running: Tensor
+    ) -> tuple[Position, int]:
+        (scheme, problem), t = self.stage[:2], 0
+        for date in dates:
             for _ in range(t, date):
                 last = self.stage.iterate(position, False)
                 position = followed(problem, scheme, last.after)
@@ -90,11 +110,7 @@ class RowTuner:
                 break
             self._adopt(new, running, SETTLED)
             position = relocate(problem, scheme, position, self.stage.steps)
-        if t <= row_rule.FIRST_REVIEW and not running.any():  # it began at the solution
-            return start, 0
-        if self.tol < SETTLED:
-            self._adopt(self.memory, torch.ones_like(running), self.tol)
-        return relocate(problem, scheme, position, self.stage.steps), t
+        return position, t
 
     def adapt(self, t: int, state: State, running: Tensor) -> Tensor:
         old, stage = self.memory, self.stage

@@ -5,4 +5,5 @@ layout.py      what the whole run is given
 cpu.py         the LDLᵀ factorisation, and the solves with it
 cpu_rows.py    one composite's share of an iteration
 cpu_run.py     the whole run, and its reverse
+cpu_dense.py   the same iteration on small dense programs, for `solve`
 """

@@ -66,6 +66,16 @@ class _Solve(torch.autograd.Function):
         return -torch.stack(parts, -2), None, v
 
 
+def settle(run: Run, shares: tuple[float, float, float], *tensors: Tensor) -> int:
+    """Runs `cpu_dense.settle` on contiguous tensors, and returns the most iterations it took."""
+    from . import cpu_dense
+
+    counts = np.zeros(len(tensors[-1]), dtype=np.int64)
+    work = functools.partial(cpu_dense.settle, run, shares, *(v.numpy() for v in tensors), counts)
+    share(work, len(counts), tensors[0][0].numel() * len(run.reviews))
+    return int(counts.max())
+
+
 Place = tuple[int | slice, ...]
 
 
