@@ -6,7 +6,7 @@ from torch import Tensor
 from .._support.checks import Scalar, floating, refuse_onnx, require, tracing, transformed
 from .._support.holder import register_value
 from .._support.once import once
-from .._support.reuse import Reused
+from .._support.reuse import Reused, reused_with
 from .._support.tensors import (
     broadcastable,
     in_float64,
@@ -56,8 +56,12 @@ class Affine(ConvexSet):
         if transformed() or (matrix.requires_grad and torch.is_grad_enabled()) or tracing():
             inverse = once(self, _pseudoinverse, self.matrix)
         else:
-            inverse = self._reused(_pseudoinverse, self.matrix)
+            inverse = self._reused(lambda _: self._constant_inverse(), self.matrix)
         return matched(x - multiply(inverse, excess), v)
+
+    @torch.no_grad()
+    def _constant_inverse(self) -> Tensor:
+        return reused_with(_pseudoinverse, self.matrix)
 
     @torch.no_grad()
     def _check_consistent(self) -> None:
@@ -72,7 +76,7 @@ class Affine(ConvexSet):
         ):
             return  # the first call explains the shapes
         target, lengths = target.expand(shape), _row_lengths(matrix)
-        x = multiply(self._reused(_pseudoinverse, self.matrix), target)
+        x = multiply(self._constant_inverse(), target)
         excess = multiply(torch.diag_embed(1 / lengths[..., 0]), multiply(matrix, x) - target)
         given = [v for v in (self.matrix, self.target) if isinstance(v, Tensor)]
         double = all(real_dtype(v) == torch.float64 for v in given)

@@ -24,8 +24,10 @@ class Settled(NamedTuple):
     iterations: int
 
 
-def settled(memory: RowSteps, start: Position, dates: Sequence[int], tol: float) -> Settled | None:
-    """None unless the kernel can take the problem."""
+def settled(
+    memory: RowSteps, start: Position, dates: Sequence[int], tol: float, highest: float
+) -> Settled | None:
+    """None unless the kernel can take the problem. Steps grow by at most `highest`."""
     system, x = memory.system, start.z[0]
     if system.form.kind != "dense" or system.room > 1 or x.ndim != 2 or x.dtype != torch.float64:
         return None
@@ -53,7 +55,7 @@ def settled(memory: RowSteps, start: Position, dates: Sequence[int], tol: float)
         torch.cat([v.flatten(1) for v in part], 1)
         for part in (memory.steps, [dual.value() for dual in start.duals])
     )
-    run = run_of([], dates[-1], dates, -1)
+    run = run_of([], dates[-1], dates, -1)._replace(highest=highest)
     shares = float(Shares().relaxation), float(Shares().load), tol
     arrays = (v.detach().contiguous() for v in (C, P, torch.cat(rows, 2), columns, steps, duals))
     iterations = settle(run, shares, *arrays)

@@ -16,7 +16,7 @@ from ..core.states import State, advanced
 from ..core.steps import Steps
 from ..core.unrolling import Stage
 from .anderson import Anderson
-from .convergence import ConvergenceTest, View, window_after
+from .convergence import EARLIEST, ConvergenceTest, View, window_after
 from .metric import Metric, length
 
 LOOSER = 10  # than the solution's tolerance, since gradients inherit its error anyway
@@ -140,6 +140,9 @@ class _AdjointSolver:
         for iteration in range(1, limit + 1):
             mapped = gradient + self.pull_back(adjoint)
             adjoint = anderson.propose(adjoint, mapped)
+            early = self.exact and iteration <= EARLIEST
+            if early and not self._far(anderson.best, anderson.image).any():
+                return anderson.image
             if iteration in (next_check, limit):
                 next_check, v = iteration + window_after(iteration), anderson.image
                 view = View(v[:, :primal], torch.maximum(length(v[:, :primal]), floor))
@@ -150,8 +153,8 @@ class _AdjointSolver:
                     return result
         if not (done | (residual <= test.tol)).all():
             warnings.warn(
-                f"The implicit gradient did not converge in {spent + limit} iterations; the solution "
-                f"may not be unique. Raise max_iterations, or {REMEDY}.",
+                f"The implicit gradient did not converge in {spent + limit} iterations; the "
+                f"solution may not be unique. Raise max_iterations, or {REMEDY}.",
                 ConvergenceWarning,
                 stacklevel=2,
             )
@@ -166,8 +169,11 @@ class _AdjointSolver:
         while self.exact and spent < self.accuracy.max_iterations - 1:
             before, adjoint, spent = adjoint, gradient + self.pull_back(adjoint), spent + 1
             move = length(adjoint - before)
-            far = move > NEGLIGIBLE * self.accuracy.tol * length(adjoint)
+            far = self._far(move, adjoint)
             if not far.any() or (spent > 3 and (far & (move > last / 2)).any()):
                 return adjoint, spent, not far.any()
             last = move
         return adjoint, spent, False
+
+    def _far(self, move: Tensor, adjoint: Tensor) -> Tensor:
+        return move > NEGLIGIBLE * self.accuracy.tol * length(adjoint)

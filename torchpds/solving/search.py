@@ -80,6 +80,8 @@ class Search:
         """
         next_check, best, limit = 1, None, most - spent
         accelerating = not spent  # iterations that were spent may have left nothing to gain
+        if spent and report is not None:
+            report(spent, self.residual[:, 0])
         for iteration in range(1, limit + 1):
             state = self.metric.unflatten(self.point)
             checks = iteration in (next_check, limit)

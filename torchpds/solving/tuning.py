@@ -83,7 +83,11 @@ class RowTuner:
             min(limit, LONGEST_APPROACH if exact else SHORTEST_APPROACH), composites
         )
         every = torch.ones_like(rows(self.memory.x)[:, :1], dtype=torch.bool)
-        if dates and (result := settled(self.memory, position, dates, SETTLED / 100)) is not None:
+        highest = _highest(self.memory, SETTLED)
+        if (
+            dates
+            and (result := settled(self.memory, position, dates, SETTLED, highest)) is not None
+        ):
             memory, duals, self.furthest, t = result
             self._adopt(memory, every, SETTLED)
             position = position_at(self.stage, memory.x, duals)
@@ -130,8 +134,12 @@ class RowTuner:
             self.stage = _stage_of(self.memory)
 
 
+def _highest(memory: RowSteps, tol: float) -> float:
+    return max(0.1 * tol / torch.finfo(memory.system.spread.dtype).eps, TAME)
+
+
 def _limited(memory: RowSteps, tol: float) -> list[Tensor]:
-    highest = max(0.1 * tol / torch.finfo(memory.system.spread.dtype).eps, TAME)
+    highest = _highest(memory, tol)
     return [
         steps.minimum(highest * first) if each.is_exact else steps
         for steps, first, each in zip(memory.steps, memory.first, memory.system.composites)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime.compiling import entry, inner, shared
+from ..runtime.numba_blocks import WIDTH, address, load_between, store_first, zeros
 from .cpu_rows import resolve, review
 from .layout import FIRST_STEP
 
@@ -21,17 +22,18 @@ def _add(out: Any, factor: float, v: Any) -> None:
 
 
 @shared
-def _add_products(out: Any, factors: Any, matrix: Any) -> None:
-    """out += factors @ matrix. Four rows at a time halve the traffic to memory."""
-    whole = len(factors) // 4 * 4
-    for i in range(0, whole, 4):
-        a, b, c, d = factors[i], factors[i + 1], factors[i + 2], factors[i + 3]
-        if a != 0 or b != 0 or c != 0 or d != 0:
-            for j in range(len(out)):
-                pair = a * matrix[i, j] + b * matrix[i + 1, j]
-                out[j] += pair + (c * matrix[i + 2, j] + d * matrix[i + 3, j])
-    for i in range(whole, len(factors)):
-        _add(out, factors[i], matrix[i])
+def _add_products(out: Any, factors: Any, matrix: Any, start: int) -> None:
+    """out += factors @ matrix, from column `start` on. Two sums overlap their waits."""
+    n, count = len(out), len(factors)
+    for j in range(start, n, WIDTH):
+        column, size = address(matrix) + j, min(WIDTH, n - j)
+        even, odd = load_between(address(out) + j, 0, size), zeros(column)
+        for i in range(0, count - 1, 2):
+            even += factors[i] * load_between(column + i * n, 0, size)
+            odd += factors[i + 1] * load_between(column + (i + 1) * n, 0, size)
+        if count % 2:
+            even += factors[count - 1] * load_between(column + (count - 1) * n, 0, size)
+        store_first(address(out) + j, even + odd, size)
 
 
 @shared
@@ -44,11 +46,11 @@ def _factorise(run: Any, C: Any, Ct: Any, P: Any, ridge: Any, steps: Any, lower:
         for i in range(len(steps)):
             weighted[i] = steps[i] * Ct[j, i]
         _add(row, 1.0, P[j])
-        _add_products(row, weighted[: len(steps)], C)
+        _add_products(row, weighted[: len(steps)], C, j)
         row[j] += ridge[j] + run.ridge * row[j]
         for i in range(j):
             weighted[i] = -lower[j, i]
-        _add_products(row, weighted[:j], upper)
+        _add_products(row, weighted[:j], upper, j)
         inverse = 1 / math.sqrt(row[j])
         for i in range(j, n):
             row[i] = lower[i, j] = lower[j, i] = row[i] * inverse
@@ -73,7 +75,7 @@ def _settle(
     relaxation, load, settled = shares
     factor, u, Lu, v, Lz = np.empty((n, n)), np.empty(n), np.empty(m), np.empty(m), np.zeros(m)
     then, now, earlier = np.empty((2, m)), np.empty((2, m)), z.copy()
-    _add_products(Lz, z, Ct)
+    _add_products(Lz, z, Ct, 0)
     for i in range(m):
         then[0, i], then[1, i] = Lz[i], s[i]
     for t in range(len(run.reviews)):
@@ -96,11 +98,11 @@ def _settle(
             _factorise(run, C, Ct, P, ridge, v, factor)
         u[:], Lu[:], Lz[:] = 0.0, 0.0, 0.0
         _add(u, 1.0, slope)
-        _add_products(u, z, P)
-        _add_products(u, s, C)
+        _add_products(u, z, P, 0)
+        _add_products(u, s, C, 0)
         _solve(factor, u)
-        _add_products(Lu, u, Ct)
-        _add_products(Lz, z, Ct)
+        _add_products(Lu, u, Ct, 0)
+        _add_products(Lz, z, Ct, 0)
         for i in range(m):
             v[i] = Lz[i] - Lu[i] + s[i] / steps[i]
         resolve(rows, m, v, steps, now[0], now[1])
