@@ -23,14 +23,15 @@ class Form(NamedTuple):
         dim: the axis along which the lines run. With None, a sample is one line.
         width: how many diagonals a banded one has on each side.
         most_work: the multiplications that a dense one may spend on an operator, for each sample.
-        probing: whether to estimate the scales of operators that declare no entries.
+        accelerated: whether it serves `solve`. That estimates the scales of operators which declare
+            no entries, and does better with gradient steps on a large least-squares term.
     """
 
     kind: Literal["dense", "banded", "diagonal"]
     dim: int | None = None
     width: int = 0
     most_work: int = 0
-    probing: bool = False
+    accelerated: bool = False
 
     def lines(self, v: Tensor) -> Tensor:
         """With each line along the last axis."""

@@ -166,7 +166,7 @@ def rows_in(form: Form, operator: LinearLike, x: Tensor, image: Tensor, coupled:
         return Sparse(magnitudes)
     if (rows := _equilibrated(L, x, image, coupled)) is not None:
         return rows
-    if form.probing:
+    if form.accelerated:
         return Normed(*pattern_and_bound(L, x, coupled))
     ones = image.real.new_ones(1, *image.shape[1:])
     return Normed(ones, per_sample(L.norm(x).square(), x).expand(x.shape))

@@ -114,15 +114,18 @@ def guessed_curvature(
     x, and `slopes` those of linear ones.
     """
     units = [_units(each.B, each.image) for each in composites]
-    known, columns = with_curvatures(known, composites), torch.ones_like(x.real)
+    known = with_curvatures(known, composites)
+    flat, usual = known == 0, _typical([known], x)
+    columns = torch.where(flat, usual + (usual == 0), known)
     mixing = [each for each in composites if not isinstance(each.rows, Entrywise)] or composites
     for _ in range(SINKHORN_ROUNDS if mixing else 0):
+        before = columns
         parts = [each.rows.diagonal(each.steps_for(1 / columns), 1 / columns) for each in mixing]
         columns = sum(parts[1:], parts[0]).expand(x.shape)
-        columns = columns + (columns == 0)
+        columns = torch.where(columns == 0, before, columns)
 
     # Sizes in the units in which the rows and the columns have length 1.
-    scale, flat = columns.sqrt(), known == 0
+    scale = columns.sqrt()
     distances = [x * scale, *(pull * scale * ~flat / (known + flat) for pull in pulls)]
     forces = [slope / scale for slope in slopes]
     for each, (distance, slope, _) in zip(composites, units):

@@ -134,7 +134,9 @@ def system_of(problem: Problem, form: Form, x: Tensor, spread: Tensor | None = N
     for field, (B, L), weight in quadratics:
         image = L(x)
         rows = rows_in(form, L, x, image, False)
-        if isinstance(rows, Sparse | Normed):
+        if form.accelerated and isinstance(rows, Normed):
+            others.append(field)
+        elif isinstance(rows, Sparse | Normed):
             bounded[len(pairs)] = rows
             pairs.append((B, L))
         else:

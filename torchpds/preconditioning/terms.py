@@ -80,8 +80,11 @@ def form_for(problem: Problem, x: Tensor) -> Form | None:
     return choose_form(operators, x)
 
 
-def form_by_probing(problem: Problem, x: Tensor) -> Form | None:
-    """For any operators, if trying them shows their rows or columns to be badly scaled."""
+def form_for_solve(problem: Problem, x: Tensor, declared: bool) -> Form | None:
+    """With `declared`, a layer's dense or banded one. Otherwise, only bad scaling calls for one."""
+    form = form_for(problem, x)
+    if declared and form is not None and form.kind != "diagonal":
+        return form._replace(accelerated=True)
     if x.ndim < 2 or not x.numel() or not all(field.cocoercive for field in problem.fields):
         return None
     factors = [F for field in problem.fields if (F := hessian_factor(field, x)) is not None]
@@ -90,8 +93,10 @@ def form_by_probing(problem: Problem, x: Tensor) -> Form | None:
     tried += [(L, bool(groups_of(B, L(x)))) for B, L in problem.composites]
     if not any(is_uneven(L, x, coupled) for L, coupled in tried):
         return None
+    if form is not None:
+        return form._replace(accelerated=True)
     real = not any(v.is_complex() for v in [x, *(L(x) for L in operators_of(problem))])
-    return ((real and dense_form(None, [], x)) or DIAGONAL)._replace(probing=True)
+    return ((real and dense_form(None, [], x)) or DIAGONAL)._replace(accelerated=True)
 
 
 def operators_of(problem: Problem) -> list[LinearLike]:

@@ -14,8 +14,8 @@ from .._support.tensors import real_rows
 from ..core.placement import as_composite, fitting_scheme
 from ..core.problem import Problem
 from ..core.states import advanced, state_at
+from ..preconditioning.forms import Form
 from ..preconditioning.system import RowSteps, system_of
-from ..preconditioning.terms import form_for
 from ..prox.base import ResolventLike
 from .metric import length
 from .search import Search
@@ -27,7 +27,7 @@ NEGLIGIBLE = 1e-5  # a direction, beside the longest one so far
 MOST_ITERATIONS = 2000
 
 
-def unbounded(problem: Problem, x: Tensor, limit: int) -> tuple[Tensor, int]:
+def unbounded(problem: Problem, x: Tensor, form: Form | None, limit: int) -> tuple[Tensor, int]:
     """A column that is True for each sample with such a direction, and the iterations it took."""
     none = torch.zeros_like(real_rows(x)[:, :1], dtype=torch.bool)
     distant = _from_afar(problem, x) if real_rows(x).dtype == torch.float64 and x.numel() else None
@@ -38,7 +38,7 @@ def unbounded(problem: Problem, x: Tensor, limit: int) -> tuple[Tensor, int]:
     moves += [B(L(zero), 1.0) for B, L in distant.composites]
     if not any((move.abs() > FAR**-0.5).any() for move in moves):
         return none, 0  # no term slopes down from 0, as is usual
-    if (form := form_for(problem, x)) is None:
+    if form is None:
         tuner: Tuner = BalanceTuner(scheme, distant, zero, None)
     else:
         tuner = RowTuner(RowSteps.starting(system_of(distant, form, zero), zero), TOLERANCE)

@@ -21,7 +21,7 @@ from ..core.validation import check_problem, check_result, check_start, check_ty
 from ..linear.estimates import warn_if_adjoint_is_wrong
 from ..preconditioning.states import Translated, exported, state_on
 from ..preconditioning.system import RowSteps, System
-from ..preconditioning.terms import form_by_probing, form_for
+from ..preconditioning.terms import form_for_solve
 from ..prox.data_term import DataTerm
 from ..schemes import Scheme
 from .confirmation import rounds_to_single, unconfirmed
@@ -65,8 +65,8 @@ def solve(
         scheme: by default the smallest complete graph that holds the problem, or a ring if a
             field is not cocoercive. A preconditioned problem runs on two nodes instead.
         steps: with these it runs Algorithm 1 as written. Without, it tunes the steps for each
-            sample, accelerates, and works in float64 where it can. It preconditions where a layer
-            with no scheme would, and wherever it finds an operator to be badly scaled.
+            sample, accelerates, and works in float64 where it can. It preconditions a dense or
+            banded problem that has no scheme, and any whose operators it finds badly scaled.
         tol: the largest residual that counts as converged. The backward pass follows it too.
         max_iterations: the most iterations, forward and again backward.
         state: an earlier `solution.state`, to start from.
@@ -137,7 +137,7 @@ def _solve(
         _check_adjoints(problem, x)
         if steps is None:
             x = in_float64(x, x) if _works_in_float64(problem, scheme, x) else x
-            form = (form_for(problem, x) if own is None else None) or form_by_probing(problem, x)
+            form = form_for_solve(problem, x, own is None)
     if form is None:
         start = on_scheme(problem, x, state, scheme, steps)
     else:
@@ -172,8 +172,10 @@ def _searched(
     problem: Problem, x: Tensor, start: Start, goal: Accuracy, eps: float, report: Report | None
 ) -> Outcome:
     search, before = Search(start.stage, start.state, start.tuner, goal.tol, eps), start.iterations
+    memory = start.stage.memory
+    form = memory.system.form if isinstance(memory, RowSteps) else None
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        endless, spent = unbounded(problem, x, goal.max_iterations)
+        endless, spent = unbounded(problem, x, form, goal.max_iterations)
     search.rule_out(endless, "unbounded")
     outcome = search.run(goal.max_iterations, report, before)
     return outcome._replace(iterations=max(spent, outcome.iterations)) if endless.any() else outcome
