@@ -15,12 +15,12 @@ def ring(n):
 
 
 def _banded(b, A, weight):
-    bends = D() @ linear.Diagonal(1 + A[0, 1:].abs()) @ D()
+    bends = linear.Compose(D(), linear.Compose(linear.Diagonal(1 + A[0, 1:].abs()), D()))
     return [prox.Box(-1.0, 1.0)], [(prox.L1(weight), bends)], [fields.LeastSquares(b)]
 
 
 def _groups(b, A, weight):
-    pairs = linear.Stack([D(), linear.Select(slice(1, None), b.shape[1])])
+    pairs = linear.Stack([D(), linear.Select(slice(1, None), 7)])
     return [], [(prox.L21(weight, dim=1), pairs)], [fields.LeastSquares(b + A[0, 0])]
 
 
@@ -42,7 +42,7 @@ TERMS = {
         [fields.LeastSquares(b)],
     ),
     "dense, a set": lambda b, A, w: (
-        [prox.L1(w), prox.HalfSpace(A[0], -1.0)],
+        [prox.L1(w), prox.HalfSpace(A[0], -w)],
         [],
         [fields.LeastSquares(b), fields.Logistic((b[:, :4] > 0).to(b.dtype), A)],
     ),
@@ -50,7 +50,7 @@ TERMS = {
     "dense, a field": _field,
     "sparse": lambda b, A, w: (
         [prox.Box(-1.0, 1.0)],
-        [(prox.L1(w), ring(A.shape[1]) @ linear.Diagonal(A[0]))],
+        [(prox.L1(w), linear.Compose(ring(7), linear.Diagonal(A[0])))],
         [fields.LeastSquares(b)],
     ),
     "normed": lambda b, A, w: (
@@ -59,7 +59,7 @@ TERMS = {
         [fields.LeastSquares(b[:, :4], A / 10), fields.LeastSquares(b)],
     ),
     "entrywise": lambda b, A, w: (
-        [prox.Simplex(w)],
+        [prox.Simplex(20 * w)],
         [],
         [fields.LeastSquares(b, weight=A[0].square() + 0.1)],
     ),

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import prox
-from .._support.checks import Scalar, guarded, operand
+from .._support.checks import Scalar, guarded, operand, real
 from .._support.tensors import rows, squared, tensor, widened
 from .._support.weights import Weight, WeightProperty
 from ..linear import Compose
@@ -113,13 +113,14 @@ class Logistic(_Loss):
         operator: linear.Operator | Tensor | None = None,
         weight: Scalar | None = None,
     ) -> None:
-        super().__init__(target, operator, weight)
+        real(target, "target")
         wrong = (target > 1) | ((target < 0) & (target != -1))
         message = "target must hold probabilities, or labels 0/1 or ±1."
         if isinstance(wrong, Tensor):
-            self.target = guarded(target, ~wrong, message)
+            target = guarded(target, ~wrong, message)
         elif wrong:
             raise ValueError(message)
+        super().__init__(target, operator, weight)
 
     def _loss(self, prediction: Tensor, target: Scalar) -> Tensor:
         chance = tensor(target, prediction).clamp_min(0)

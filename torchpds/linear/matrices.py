@@ -160,7 +160,7 @@ class Incidence(Matrix):
     """
 
     def __init__(self, edges: Tensor | Sequence[tuple[int, int]], nodes: int) -> None:
-        Linear.__init__(self)
+        super(Matrix, self).__init__()
         # Under a default device of "meta", a list would lose its values.
         edges = edges if isinstance(edges, Tensor) else torch.tensor(edges, device=_with_values())
         if edges.ndim != 2 or edges.shape[1] != 2 or edges.is_floating_point():

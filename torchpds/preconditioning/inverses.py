@@ -86,7 +86,8 @@ class ReducedBand(NamedTuple):
         v = _in_blocks(lines, self.last.shape[-1])[..., None]
         for stride, before, after in self.levels:
             v = v - _product(before, _moved(v, -stride)) - _product(after, _moved(v, stride))
-        solution = _product(self.last, v).flatten(-3)[..., : lines.shape[-1]]
+        places = torch.arange(lines.shape[-1], device=lines.device)
+        solution = _product(self.last, v).flatten(-3).index_select(-1, places)
         return self.form.shaped(matched(solution, force), force)
 
 
@@ -119,7 +120,10 @@ def _reduced(form: Form, table: Tensor) -> ReducedBand:
 def _in_blocks(line: Tensor, size: int, fill: float = 0.0) -> Tensor:
     if size == 1:
         return line[..., None]
-    return torch.constant_pad_nd(line, [0, size - 1], fill).unfold(-1, size, size)
+    # By indices, since slices would tie an exported program to lengths of one remainder.
+    starts = torch.arange(0, line.shape[-1], size, device=line.device)
+    places = starts[:, None] + torch.arange(size, device=line.device)
+    return torch.constant_pad_nd(line, [0, size], fill)[..., places]
 
 
 def _moved(blocks: Tensor, stride: int) -> Tensor:

@@ -97,8 +97,10 @@ def _completed(system: System, x: Tensor, known: Sequence[Tensor]) -> list[Tenso
         return list(known)
     forces = [adjoint_at(L, s, x) for (_, L), s in zip(pairs, known)]
     force = sum([*forces, *(C(x) for C in system.problem.fields)], torch.zeros_like(x))
-    bare = system._replace(table=None, diagonal=1e-6 / system.spread, room=1)
-    stage = bare.stage([own * (k >= len(known)) for k, own in enumerate(first)], Shares(), False)
+    bare = system._replace(table=None, diagonal=0 * system.ridge, room=1)
+    stage = bare.stage(
+        [own * (k >= len(known)) for k, own in enumerate(first)], Shares(load=1.0), False
+    )
     move = stage.steps.gamma * (force if stage.inverse is None else stage.inverse(force))
     others = zip(pairs[len(known) :], first[len(known) :])
     return [*known, *(-own * L(move) for (_, L), own in others)]

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._support.checks import Scalar, floating, guarded, tracing, transformed
+from .._support.checks import Scalar, floating, guarded, real, tracing, transformed
 from .._support.holder import register_value
 from .._support.tensors import broadcastable, per_sample, rows, tensor
 from .._support.weights import Weight, WeightProperty
@@ -52,14 +52,16 @@ class Box(ConvexSet):
 
     def __init__(self, lower: Scalar = -math.inf, upper: Scalar = math.inf) -> None:
         super().__init__()
-        register_value(self, "lower", lower)
-        register_value(self, "upper", upper)
-        crossed, message = self.lower > self.upper, "lower must not exceed upper; swap them."
-        if isinstance(crossed, Tensor):
-            name = "lower" if isinstance(self.lower, Tensor) else "upper"
-            setattr(self, name, guarded(getattr(self, name), ~crossed, message))
+        lower, upper = real(lower, "lower"), real(upper, "upper")
+        crossed, message = lower > upper, "lower must not exceed upper; swap them."
+        if isinstance(crossed, Tensor) and isinstance(lower, Tensor):
+            lower = guarded(lower, ~crossed, message)
+        elif isinstance(crossed, Tensor) and isinstance(upper, Tensor):
+            upper = guarded(upper, ~crossed, message)
         elif crossed:
             raise ValueError(message)
+        register_value(self, "lower", lower)
+        register_value(self, "upper", upper)
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         return _clip(

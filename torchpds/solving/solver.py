@@ -27,11 +27,11 @@ from ..schemes import Scheme
 from .confirmation import rounds_to_single, unconfirmed
 from .implicit import Accuracy, differentiate_at
 from .metric import NO_BATCH_AXIS
-from .recession import unbounded
+from .recession import MOST_ITERATIONS, unbounded
 from .search import Outcome, Report, Search
 from .solution import Solution, diagnosed, make_solution, map_state
 from .starting import Start, on_scheme, preconditioned
-from .tuning import BalanceTuner, Tuner
+from .tuning import BalanceTuner, RowTuner, Tuner
 
 COMPLAINTS = {
     "infeasible": "{count} are infeasible, as no point meets all their constraints; loosen them",
@@ -177,8 +177,19 @@ def _searched(
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         endless, spent = unbounded(problem, x, form, goal.max_iterations)
     search.rule_out(endless, "unbounded")
+    if isinstance(start.tuner, RowTuner) and (doubted := start.tuner.diverging & ~endless).any():
+        search.rule_out(_infeasible(problem, x, doubted, goal, eps), "infeasible")
     outcome = search.run(goal.max_iterations, report, before)
     return outcome._replace(iterations=max(spent, outcome.iterations)) if endless.any() else outcome
+
+
+def _infeasible(problem: Problem, x: Tensor, doubted: Tensor, goal: Accuracy, eps: float) -> Tensor:
+    """Diverging duals drive the rows' steps up until rounding hides the drift, so it takes none."""
+    stage, state, tuner, _ = on_scheme(problem, x, None, fitting_scheme(problem), None)
+    search = Search(stage, state, tuner, goal.tol, eps)
+    search.rule_out(~doubted, "skipped")
+    verdicts = search.run(min(goal.max_iterations, MOST_ITERATIONS)).verdicts
+    return doubted.new_tensor([[verdicts.get(i) == "infeasible"] for i in range(len(x))])
 
 
 def _confirmed(first: Outcome, tuner: Tuner | None, accuracy: Accuracy, eps: float) -> Outcome:

@@ -31,6 +31,7 @@ REVIEWS = frozenset(reviews(30_000, first=10))
 # and in any other.
 LONGEST_APPROACH, SHORTEST_APPROACH = 400, 40
 SETTLED = 1e-6  # a change by which the steps suit the solution, and so the backward pass
+DIVERGING = 1e5  # the size of the duals, beside that of x and that of the start
 TAME = 1e4  # times its first step, a row's step magnifies no rounding that matters
 
 
@@ -74,6 +75,7 @@ class RowTuner:
     def __init__(self, memory: RowSteps, tol: float) -> None:
         self.memory, self.stage, self.tol = memory, _stage_of(memory), tol
         self.furthest = memory.x.abs()  # that each entry has been, on the approach
+        self.diverging = torch.zeros_like(rows(memory.x)[:, :1], dtype=torch.bool)  # in its duals
 
     def approach(self, position: Position, limit: int) -> tuple[Position, int]:
         """Run as a layer does, until every sample has all but stopped. Returns the count too."""
@@ -82,7 +84,7 @@ class RowTuner:
         dates = row_rule.reviews(
             min(limit, LONGEST_APPROACH if exact else SHORTEST_APPROACH), composites
         )
-        every = torch.ones_like(rows(self.memory.x)[:, :1], dtype=torch.bool)
+        every = torch.ones_like(self.diverging)
         highest = _highest(self.memory, SETTLED)
         if (
             dates
@@ -93,6 +95,10 @@ class RowTuner:
             position = position_at(self.stage, memory.x, duals)
         else:
             position, t = self._in_torch(position, dates, every)
+        if t == max(dates, default=-1):
+            before, after = (_size(self.memory, at) for at in (start, position))
+            x = length(_flat(self.memory, position.z[0], []))
+            self.diverging = after > DIVERGING * torch.maximum(before, x)
         if t <= row_rule.FIRST_REVIEW < max(dates, default=0):  # it began at the solution
             position, t = start, 0
         elif self.tol < SETTLED:
@@ -128,7 +134,7 @@ class RowTuner:
 
     def _adopt(self, new: RowSteps, samples: Tensor, tol: float) -> None:
         pairs = zip(_limited(new, tol), self.memory.steps)
-        steps = tuple(torch.where(per_sample(samples[:, 0], a), a, b) for a, b in pairs)
+        steps = tuple(_where(samples, a, b) for a, b in pairs)
         self.memory = new._replace(steps=steps)
         if samples.any():
             self.stage = _stage_of(self.memory)
@@ -152,10 +158,19 @@ def _stage_of(memory: RowSteps) -> Stage:
 
 def _change(old: RowSteps, new: RowSteps) -> Tensor:
     """How far x and the duals have moved between two reviews, relative to their size."""
-    units = [new.system.spread.rsqrt(), *(first.rsqrt() for first in new.first)]
+    before, after = (_flat(new, at.x, [each.dual for each in at.seen]) for at in (old, new))
+    return length(after - before) / length(after)
 
-    def flat(memory: RowSteps) -> Tensor:
-        parts = memory.x, *(each.dual for each in memory.seen)
-        return torch.cat([real_rows(unit * part) for unit, part in zip(units, parts)], 1)
 
-    return length(flat(new) - flat(old)) / length(flat(new))
+def _size(memory: RowSteps, at: Position) -> Tensor:
+    return length(_flat(memory, at.z[0], [dual.value() for dual in at.duals]))
+
+
+def _flat(memory: RowSteps, x: Tensor, duals: Sequence[Tensor]) -> Tensor:
+    """In the units of the first steps."""
+    pairs = zip((memory.system.spread, *memory.first), (x, *duals))
+    return torch.cat([real_rows(part * unit.rsqrt()) for unit, part in pairs], 1)
+
+
+def _where(samples: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    return torch.where(per_sample(samples[:, 0], a), a, b)
