@@ -5,7 +5,6 @@ from ._support.checks import ConvergenceWarning
 from .core.problem import Problem
 from .core.states import State, relocate, start, step
 from .core.steps import Steps, paper_steps
-from .core.verification import verify
 from .denoisers import FilterDenoiser, FusedLassoDenoiser, TotalVariationDenoiser
 from .layer import UnrolledPDS
 from .reconstruction import Reconstructor
@@ -13,6 +12,7 @@ from .schemes import Scheme
 from .solving.solution import Solution
 from .solving.solver import solve
 from .storage import load, save
+from .verification import verify
 
 __version__ = "0.3.0"
 __all__ = [

@@ -11,7 +11,7 @@ ROOT = Path(torchpds.__file__).parent
 # A part imports only those before it.
 ORDER = [
     "_support", "kernels", "linear", "prox", "fields", "schemes", "core", "preconditioning",
-    "solving", "layer", "denoisers", "storage", "reconstruction", "distributed", "_compat",
+    "solving", "layer", "verification", "denoisers", "storage", "reconstruction", "distributed", "_compat",
     "pictures", "training", "cgh", "cli",
 ]  # fmt: skip
 TUPLE_METHODS = {"_replace", "_fields", "_asdict", "_make"}

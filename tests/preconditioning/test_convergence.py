@@ -214,3 +214,15 @@ def test_a_users_operator_declares_its_band():
     )
     close(own, built, 1e-9)
     assert error(own, prox.TotalVariation(0.5 / gaps)(b)) < 1e-3
+
+
+def test_verify_finds_a_wrong_declaration(monkeypatch):
+    problem = pds.Problem([], [(prox.L1(), Slopes(0.1 + rand(8)))])
+    pds.verify(problem, x := randn(2, 9))
+    monkeypatch.setattr(Slopes, "magnitudes", lambda self, x: D().magnitudes(x) / 2)
+    with pytest.raises(ValueError, match="beyond its magnitudes"):
+        pds.verify(problem, x)
+    monkeypatch.undo()
+    monkeypatch.setattr(Slopes, "band", lambda self, x: linear.Band(-1, -1, 0))
+    with pytest.raises(ValueError, match="outside its band"):
+        pds.verify(problem, x)

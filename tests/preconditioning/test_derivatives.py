@@ -67,7 +67,7 @@ def piecewise_linear(b, w, c):
     return [
         pds.Problem([], [(prox.L1(c), D())], [fields.LeastSquares(b)]),
         pds.Problem([prox.Linear(w), prox.Box(-c, w)], [(prox.L1(w[:, 2:]), D(2) @ scaled)], data),
-        pds.Problem([prox.L1(c / 5)], [*many, (prox.L1(c), parts)]),
+        pds.Problem([prox.L1(c / 5)], [*many, (prox.Shift(prox.L1(c), w[:, :6]), parts)]),
         pds.Problem([prox.L1(w / 9)], [(prox.L1(c), D(dim=1))], [fields.LeastSquares(b)]),
     ]
 

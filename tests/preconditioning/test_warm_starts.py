@@ -32,7 +32,9 @@ def test_states_pass_to_and_from_a_layer_that_does_not_precondition():
     exact = pds.solve(problem, b, tol=1e-10).x
     old, new = (pds.UnrolledPDS(iterations=3, precondition=each) for each in (False, None))
     close(new.run(problem, b, old.run(problem, b, iterations=2000).state).x, exact, 1e-6)
-    close(new.run(problem, b, copy.deepcopy(pds.solve(problem, b).state)).x, exact, 1e-5)
+    close(
+        new.run(problem, b, copy.deepcopy(pds.solve(problem, b).state), True, 3000).x, exact, 1e-5
+    )
     state = pds.UnrolledPDS(iterations=100).run(problem := lasso_problem(b, 0.0, 0.5), b).state
     for layer in (old, pds.UnrolledPDS(schemes.complete(2), 3)):
         close(layer.run(problem, b, state).x, pds.solve(problem, b).x, 1e-6)

@@ -17,7 +17,8 @@ from ..solving import solution
 
 MOVED = {
     **{name: f"solving.{name}" for name in ("anderson", "implicit", "solution", "solver")},
-    **{name: f"core.{name}" for name in ("problem", "steps", "unrolling", "verification")},
+    **{name: f"core.{name}" for name in ("problem", "steps", "unrolling")},
+    "core.verification": "verification",
     **dict.fromkeys(("driver", "iteration", "core.driver"), "core.states"),
     **{f"_{name}": f"_support.{name}" for name in ("checks", "holder", "reuse", "weights")},
     "photographs": "pictures.photographs",

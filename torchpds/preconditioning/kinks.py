@@ -40,6 +40,9 @@ def kinks_of(B: ResolventLike, y: Tensor) -> Kinks | None:
         return None
     if type(B) is prox.L1:
         return Kinks(0.0, 0.0, B.strength(y), B.strength(y))
+    if type(B) is prox.Shift and (inner := kinks_of(B.inner, y)) is not None:
+        offset = broadcastable(B.offset, "offset", y)
+        return inner._replace(lower=inner.lower + offset, upper=inner.upper + offset)
     if type(B) is prox.Hinge:
         return Kinks(1.0, math.inf, B.strength(y))
     if type(B) is prox.Box or type(B) is prox.Nonnegative:

@@ -174,11 +174,11 @@ def _as_quadratic(term: object, x: Tensor) -> Quadratic | None:
 def _as_rows(A: ResolventLike, x: Tensor) -> Pair | None:
     """A set of linear constraints, in which each can have its own step."""
     if type(A) is prox.Affine and not A.matrix.is_complex():
-        return prox.Box(A.target, A.target), Matrix(A.matrix)
+        return prox.Shift(prox.Box(0.0, 0.0), A.target), Matrix(A.matrix)
     if type(A) is prox.HalfSpace and x.ndim == 2:
         normal = torch.atleast_1d(tensor(broadcastable(A.normal, "normal", x), x))
         row = normal.expand(*normal.shape[:-1], x.shape[1])[..., None, :]
-        return prox.Box(upper=A.offset), Matrix(row)
+        return prox.Shift(prox.Box(upper=0.0), A.offset), Matrix(row)
     return None
 
 

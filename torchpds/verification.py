@@ -8,14 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.checks import Scalar, floating
-from .._support.tensors import full_precision, in_float64, matched, per_sample, real_rows
-from ..fields.base import FieldLike
-from ..linear.base import LinearLike, adjoint_at
-from ..prox.base import ResolventLike
-from ..prox.data_term import DataTerm
-from .problem import Problem
-from .validation import check_start
+from ._support.checks import Scalar, floating
+from ._support.tensors import full_precision, in_float64, matched, per_sample, real_rows
+from .core.problem import Problem
+from .core.validation import check_start
+from .fields.base import FieldLike
+from .linear.base import Linear, LinearLike, adjoint_at, band_of
+from .prox.base import ResolventLike
+from .prox.data_term import DataTerm
 
 Map = Callable[[Tensor], Tensor]
 STEPS = (0.1, 1.0, 10.0)
@@ -26,7 +26,8 @@ NORM_SEARCH = 100
 def verify(problem: Problem | Sequence[Problem], x0: Tensor) -> None:
     """Test what the terms of a problem, or of a list of them, are asserted to be.
 
-    Linear operators must be linear, with the right adjoint and a norm within their bound.
+    Linear operators must be linear, with the right adjoint and a norm within their bound,
+    and keep to the band and the magnitudes that they declare.
     Resolvents must be firmly nonexpansive, and belong to one map at every step. Fields must be
     monotone, as Lipschitz as they say, and cocoercive if they say so. No term may mix samples.
 
@@ -117,6 +118,26 @@ class _Trial:
             _expect(gain, bound * (1 + self.tolerance), complaint)
             y = _resized(image, 1.0)
             x = _resized(adjoint_at(operator, y, x), 1.0)
+        if isinstance(operator, Linear):
+            self._structure(operator, self._noise(x0))
+
+    def _structure(self, operator: Linear, x: Tensor) -> None:
+        """What a preconditioned layer relies on."""
+        image = operator(x)
+        slack = self.tolerance * _length(image)
+        if (magnitudes := operator.magnitudes(x)) is not None:
+            excess = (image.abs() - magnitudes(x.abs())).relu()
+            _expect(_length(excess), slack, "has entries beyond its magnitudes; raise those")
+        if (band := band_of(operator, x)) is not None:
+            lines, n = x.movedim(band.dim, -1), x.shape[band.dim]
+            places = torch.arange(max(n, image.shape[band.dim]), device=x.device)
+            for j in {0, n // 2, n - 1}:
+                column = operator((lines * (places[:n] == j)).movedim(-1, band.dim))
+                offsets = j - places[: column.shape[band.dim]]
+                stray = column.movedim(band.dim, -1) * (
+                    (offsets < band.first) | (offsets > band.last)
+                )
+                _expect(_length(stray), slack, "has entries outside its band; widen that")
 
     def resolvent(self, resolvent: ResolventLike, v0: Tensor) -> None:
         self._operators_within(resolvent, v0)
