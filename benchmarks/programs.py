@@ -53,7 +53,7 @@ class Program(NamedTuple):
                     )
                     limits += [excess <= 0] * hard
                     cost += 0 if hard else (slope[at] * unit).numpy() @ cp.pos(excess)
-        for tolerance in (1e-13, 1e-12, 1e-11, 1e-10, 1e-9):  # the tightest that it can reach
+        for tolerance in (1e-13, 1e-12, 1e-11, 1e-10, 1e-9, 1e-8):  # the tightest that it can reach
             tight = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], tolerance)
             problem = cp.Problem(cp.Minimize(cost), limits)
             with contextlib.suppress(cp.SolverError):

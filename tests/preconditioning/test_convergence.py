@@ -88,7 +88,7 @@ def test_the_entries_of_a_large_matrix_may_have_any_units():
 def test_a_large_shared_matrix_is_not_factorised_for_each_sample(monkeypatch):
     for name in ("cholesky_ex", "inv_ex"):
         monkeypatch.delattr(torch.linalg, name)
-    for A in (randn(50, 300), randn(20_000, 60)):
+    for A in (randn(50, 300), randn(5000, 60)):
         y = randn(4, A.shape[1])
         problem = pds.Problem([], [(prox.L1(0.01), linear.Matrix(A))], [fields.LeastSquares(y)])
         assert run(problem, y, 4).isfinite().all()

@@ -24,6 +24,7 @@ def test_they_match_finite_differences(name):
 
     inputs = b, *model.parameters()
     assert torch.autograd.gradcheck(call, inputs, eps=1e-7, atol=1e-6, rtol=1e-4, fast_mode=True)
+    assert torch.autograd.gradgradcheck(call, inputs, eps=1e-7, rtol=1e-3, fast_mode=True)
     assert torch.autograd.grad(model(b).square().sum(), model.layer.raw)[0][:, 1].any()
 
 

@@ -9,8 +9,8 @@ import torchpds as pds
 from torchpds import linear
 from torchpds.layer import unroll
 from torchpds.linear.base import band_of
+from torchpds.preconditioning.banded import banded_inverse
 from torchpds.preconditioning.forms import Form
-from torchpds.preconditioning.inverses import inverse_of
 
 N = 9
 OPERATORS = {
@@ -50,7 +50,7 @@ def test_a_banded_solve_and_its_gradients(n, width, fuse):
 
     def solve(table, force):
         inside = torch.arange(n) + torch.arange(width + 1)[:, None] < n
-        return inverse_of(Form("banded", -1, width), table * inside, diagonal, fuse)(force)
+        return banded_inverse(Form("banded", -1, width), table * inside, diagonal, fuse)(force)
 
     upper = sum(torch.diag_embed(table[:, o, : n - o], o) for o in range(min(width + 1, n)))
     matrix = upper + upper.triu(1).mT + torch.diag_embed(diagonal)

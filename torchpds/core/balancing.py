@@ -27,7 +27,7 @@ from ..schemes.admissible import filled
 from .iteration import Iteration
 from .placement import as_composite
 from .problem import Problem
-from .states import State
+from .states import State, has_row_steps
 from .steps import Steps, alpha_from, by_iteration, largest_etas, shape_steps
 
 
@@ -153,7 +153,7 @@ def first_balance(
     gamma, shares = distance / (force + (force == 0)), size.new_ones(size.shape[0], r)
     if not isinstance(state, State):
         return Balance(gamma, shares / max(r, 1), distance, torch.zeros_like(size), (x0,))
-    if state.gamma is not None and state.eta is not None:
+    if state.gamma is not None and state.eta is not None and not has_row_steps(state):
         given = shape_steps(Steps(state.gamma, state.eta, 0, 0), r, x0)
         gamma = _columns([given.gamma], x0)
         shares = _columns(given.eta, x0) * (norms.square() + (norms == 0))

@@ -3,7 +3,8 @@
     forms.py      whether x's inner product is dense, banded or diagonal
     rows.py       each operator's share of it
     probing.py    the same for operators that declare nothing
-    inverses.py   solves with it
+    dense.py      solves with a dense one
+    banded.py     and with a banded one
     terms.py      where each term of a problem goes
     rule.py       the rows' first steps, and their reviews
     system.py     from those steps to an iteration's stage

@@ -13,7 +13,7 @@ from ..linear.physics import as_linear
 
 WIDEST_BAND = 16  # diagonals on each side
 # The most unknowns of a dense inner product, if the batch shares its matrices, and if it does not.
-MOST_SHARED, MOST_OWN = 256, 512
+MOST_SHARED, MOST_OWN = 200, 512
 
 
 class Form(NamedTuple):

@@ -14,7 +14,7 @@ from .._support.tensors import broadcastable, tensor
 from .._support.torch_internals import has_hooks
 from ..kernels.banded.layout import Run
 from ..prox.base import ResolventLike
-from .inverses import RIDGE
+from .dense import RIDGE
 from .rule import EXACT, FAINT, NOISIEST, ROUNDING
 
 

@@ -68,8 +68,12 @@ class Dense(NamedTuple):
         return self.form.shaped(times(self.squares.mT, steps), spread)
 
     def table(self, steps: Tensor) -> Tensor:
-        steps = self.form.lines(steps.expand(-1, *self.image.shape[1:]))
-        return (self.matrix * in_float64(steps, steps)[..., None]).mT @ self.matrix
+        return gram(*self.term(steps))
+
+    def term(self, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """The matrix, and the steps of its rows in each line."""
+        lines = self.form.lines(steps.expand(-1, *self.image.shape[1:]))
+        return self.matrix, in_float64(lines, steps)
 
 
 class Banded(NamedTuple):
@@ -175,6 +179,10 @@ def rows_in(form: Form, operator: LinearLike, x: Tensor, image: Tensor, coupled:
 def leading(v: Tensor) -> Tensor:
     """Each sample's first entry, with all its axes."""
     return v[(slice(None), *[slice(1)] * (v.ndim - 1))]
+
+
+def gram(matrix: Tensor, steps: Tensor) -> Tensor:
+    return (matrix * steps[..., None]).mT @ matrix
 
 
 def times(matrix: Tensor, lines: Tensor) -> Tensor:

@@ -16,9 +16,10 @@ from ..core.steps import Steps
 from ..core.unrolling import Stage
 from ..prox.base import groups_of
 from ..prox.lengths import sample_axes
+from .banded import banded_inverse
+from .dense import dense_inverse
 from .forms import Form
-from .inverses import inverse_of
-from .rows import Entrywise, Normed, Sparse, rows_in
+from .rows import Dense, Entrywise, Normed, Sparse, rows_in
 from .rule import Composite, Seen, guessed_curvature, reviewed, with_curvatures
 from .terms import Answer, Origin, hessian_factor, sorted_terms
 
@@ -75,12 +76,19 @@ class System(NamedTuple):
     def stage(self, steps: Sequence[Tensor], shares: Shares, fuse: bool) -> Stage:
         diagonal, table = self.diagonal + self.ridge, self.table
         factor = shares.load if self.room == 1 else self.room * shares.load
+        terms, inverse = [], None
         for each, own in zip(self.composites, steps):
             own = factor * own
-            if (part := each.rows.table(own)) is None:
+            if isinstance(each.rows, Dense):
+                terms.append(each.rows.term(own))
+            elif (part := each.rows.table(own)) is not None:
+                table = _plus(table, part)
+            else:
                 diagonal = diagonal + each.rows.diagonal(own, self.spread)
-            table = _plus(table, part)
-        inverse = None if table is None else inverse_of(self.form, table, diagonal, fuse)
+        if self.form.kind == "dense" and (terms or table is not None):
+            inverse = dense_inverse(self.form, table, diagonal, terms)
+        elif table is not None:
+            inverse = banded_inverse(self.form, table, diagonal, fuse)
         gamma = 1 / diagonal if inverse is None else 1.0
         chosen = Steps(gamma, tuple(steps), shares.relaxation, shares.alpha)
         scheme = scheme_for_rearranged(self.problem)

@@ -64,15 +64,13 @@ def add_gram(rows: Any, band: Any, steps: Any, load: float, table: Any) -> None:
 @inner
 def _piece(rows: Any, i: int, v: float, step: float) -> tuple[int, bool, float, float]:
     """Where the resolvent of φ/step lands, on which side, and its y and subgradient."""
-    left, lower, upper = v < rows[LOWER, i], rows[LOWER, i], rows[UPPER, i]
-    nearest = lower if left else upper if v >= upper else v
-    pull, limit = step * (v - nearest), rows[BELOW, i] if left else rows[ABOVE, i]
-    if v < upper and not left:
-        return FREE, left, v, 0.0
-    if abs(pull) < limit:
-        return KINK, left, nearest, pull
-    dual = -limit if left else limit
-    return SLOPE, left, v - dual / step + 0 * pull, dual + 0 * pull  # which keeps a NaN
+    lower, upper, below, above = rows[LOWER, i], rows[UPPER, i], rows[BELOW, i], rows[ABOVE, i]
+    left = v < lower
+    nearest, limit = lower if left else upper if v >= upper else v, -below if left else above
+    free, pull = (v < upper) & (v >= lower), step * (v - nearest)
+    rests = free | (abs(pull) < abs(limit))  # no branch here, as none could be predicted
+    dual, y = limit + 0 * pull, v - limit / step + 0 * pull  # which keep a NaN
+    return (1 - free) * (2 - rests), left, nearest if rests else y, pull if rests else dual
 
 
 @shared
@@ -115,14 +113,12 @@ def _verdict(
     least = run.rounding * (abs(now[1, i]) + step * abs(now[0, i]))
     away = math.sqrt(step / first)
     down, up = run.most * max(away, 1.0), run.most / min(away, 1.0)
-    if max(dual, primal) <= least + run.faint * math.sqrt(first * loudest):
-        kind, new = WAITS, step
-    elif dual > up * primal:
-        kind, new = RETURNING if away < 1 else SATURATED, step * up
-    elif primal > down * dual:
-        kind, new = RETURNING if away > 1 else SATURATED, step / down
-    else:
-        kind, new = RATIO, step * (dual / primal)
+    waits = max(dual, primal) <= least + run.faint * math.sqrt(first * loudest)
+    rises, falls = dual > up * primal, primal > down * dual
+    free, bounded = dual / primal, up if rises else 1 / down
+    returns = (rises & (away < 1)) | (falls & (away > 1))
+    kind = WAITS if waits else RETURNING if returns else SATURATED if rises | falls else RATIO
+    new = step * (1.0 if waits else bounded if rises | falls else free)
     limited = min(max(new, run.lowest * first), run.highest * first)
     return kind if limited == new else LIMITED, limited
 

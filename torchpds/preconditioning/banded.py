@@ -1,59 +1,29 @@
-"""Solves with x's inner product, in float64: the rows' steps span too many digits for float32."""
+"""Solves with a banded inner product, in float64."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._support.checks import exporting_to_onnx
 from .._support.tensors import in_float64, matched
 from ..core.iteration import Inverse
 from ..kernels.banded import functions as kernel
+from .dense import RIDGE, inverted
 from .forms import Form
-from .rows import times
 
-RIDGE = 1e-13  # times the diagonal, which keeps the factorisation's own rounding harmless
 MOST_LEVELS = 20  # of cyclic reduction, for a length that is only a symbol
 
 
-def inverse_of(form: Form, table: Tensor, diagonal: Tensor, fuse: bool) -> Inverse:
+def banded_inverse(form: Form, table: Tensor, diagonal: Tensor, fuse: bool) -> Inverse:
     """Of the table plus the diagonal, which is shaped like x."""
-    diagonal = in_float64(form.lines(diagonal), table)
-    if form.kind == "dense":
-        eye = torch.eye(table.shape[-1], dtype=table.dtype, device=table.device)
-        matrix = table.addcmul(eye, diagonal.add(table.diagonal(0, -2, -1), alpha=RIDGE)[..., None])
-        if exporting_to_onnx():
-            return DenseInverse(form, _inverted(matrix)).solve
-        factor, failure = torch.linalg.cholesky_ex(matrix)
-        return Cholesky(form, factor, failure[..., None] != 0).solve
-    own, others = table.split([1, form.width], -2)
+    diagonal, (own, others) = (
+        in_float64(form.lines(diagonal), table),
+        table.split([1, form.width], -2),
+    )
     table = torch.cat([diagonal[..., None, :].add(own, alpha=1 + RIDGE), others], -2)
     if fuse and kernel.suits(table):
         return FactorisedBand(form, table, kernel.factorised(table)).solve
     return _reduced(form, table).solve
-
-
-class Cholesky(NamedTuple):
-    form: Form
-    factor: Tensor
-    failed: Tensor
-
-    def solve(self, force: Tensor) -> Tensor:
-        v = in_float64(self.form.lines(force), force)[..., None]
-        v = torch.linalg.solve_triangular(self.factor, v, upper=False)
-        v = torch.linalg.solve_triangular(self.factor.mT, v, upper=True)
-        return self.form.shaped(
-            matched(v[..., 0].masked_fill(self.failed, torch.nan), force), force
-        )
-
-
-class DenseInverse(NamedTuple):
-    form: Form
-    matrix: Tensor
-
-    def solve(self, force: Tensor) -> Tensor:
-        lines = times(self.matrix, in_float64(self.form.lines(force), force))
-        return self.form.shaped(matched(lines, force), force)
 
 
 class FactorisedBand(NamedTuple):
@@ -108,13 +78,13 @@ def _reduced(form: Form, table: Tensor) -> ReducedBand:
     blocks = first.shape[-2]
     count = (blocks - 1).bit_length() if type(blocks) is int else MOST_LEVELS
     for stride in (2**level for level in range(count)):
-        inverse, lower = _inverted(middle), _moved(upper, -stride).mT
+        inverse, lower = inverted(middle), _moved(upper, -stride).mT
         before = _product(lower, _moved(inverse, -stride))
         after = _product(upper, _moved(inverse, stride))
         middle = middle - _product(before, lower.mT) - _product(after, upper.mT)
         upper = -_product(after, _moved(upper, stride))
         levels.append(Level(stride, before, after))
-    return ReducedBand(form, levels, _inverted(middle))
+    return ReducedBand(form, levels, inverted(middle))
 
 
 def _in_blocks(line: Tensor, size: int, fill: float = 0.0) -> Tensor:
@@ -134,18 +104,3 @@ def _moved(blocks: Tensor, stride: int) -> Tensor:
 
 def _product(a: Tensor, b: Tensor) -> Tensor:
     return a * b if a.shape[-1] == 1 else a @ b
-
-
-def _inverted(matrix: Tensor) -> Tensor:
-    """Of positive definite matrices. ONNX has no factorisation, so it gets Gauss–Jordan."""
-    n = int(matrix.shape[-1])
-    if n == 1:
-        return 1 / matrix
-    if not exporting_to_onnx():
-        return torch.linalg.inv_ex(matrix).inverse
-    for k, unit in enumerate(torch.eye(n, dtype=matrix.dtype, device=matrix.device)):
-        column = matrix[..., k]
-        rest, pivot = 1 - unit, column[..., k : k + 1]
-        swept = column * rest - unit
-        matrix = matrix * rest * rest[:, None] - swept[..., None] * (swept / pivot)[..., None, :]
-    return -matrix
