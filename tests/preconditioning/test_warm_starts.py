@@ -35,7 +35,8 @@ def test_states_pass_to_and_from_a_layer_that_does_not_precondition():
     close(
         new.run(problem, b, copy.deepcopy(pds.solve(problem, b).state), True, 3000).x, exact, 1e-5
     )
-    state = pds.UnrolledPDS(iterations=100).run(problem := lasso_problem(b, 0.0, 0.5), b).state
+    problem.resolvents = ()
+    state = pds.UnrolledPDS(iterations=100).run(problem, b).state
     for layer in (old, pds.UnrolledPDS(schemes.complete(2), 3)):
         close(layer.run(problem, b, state).x, pds.solve(problem, b).x, 1e-6)
     with pytest.raises(ValueError, match="same shape"):

@@ -114,7 +114,7 @@ def guessed_curvature(
     x, and `slopes` those of linear ones.
     """
     units = [_units(each.B, each.image) for each in composites]
-    known = with_curvatures(known, composites)
+    known = torch.where(known == 0, _declared_curvatures(composites, known), known)
     flat, usual = known == 0, _typical([known], x)
     columns = torch.where(flat, usual + (usual == 0), known)
     mixing = [each for each in composites if not isinstance(each.rows, Entrywise)] or composites
@@ -139,8 +139,8 @@ def guessed_curvature(
     return torch.where(flat, missing * columns, torch.maximum(known, FLATTEST * ratio * columns))
 
 
-def with_curvatures(known: Tensor, composites: Sequence[Composite]) -> Tensor:
-    """Plus those that the composites declare."""
+def _declared_curvatures(composites: Sequence[Composite], like: Tensor) -> Tensor:
+    known = torch.zeros_like(like)
     for B, rows, image, *_ in composites:
         curvature = 0.0 if isinstance(B, ConvexSet) else units_of(B, image).curvature
         if isinstance(curvature, Tensor) or curvature:

@@ -20,7 +20,7 @@ from .banded import banded_inverse
 from .dense import dense_inverse
 from .forms import Form
 from .rows import Dense, Entrywise, Normed, Sparse, rows_in
-from .rule import Composite, Seen, guessed_curvature, reviewed, with_curvatures
+from .rule import Composite, Seen, guessed_curvature, reviewed
 from .terms import Answer, Origin, hessian_factor, sorted_terms
 
 
@@ -172,7 +172,7 @@ def system_of(problem: Problem, form: Form, x: Tensor, spread: Tensor | None = N
             each = each._replace(lines=sample_axes(image) if form.dim is None else (form.dim,))
         composites.append(each)
     if spread is None and any(field.operator is field.strength is None for field in solved):
-        spread = 1 / with_curvatures(known, composites)  # a plain ½‖x − b‖² curves every unknown
+        spread = 1 / known  # a plain ½‖x − b‖² curves every unknown
     elif spread is None:
         on_node = [Composite(A, Entrywise(tensor(1.0, x)), x, ()) for A in node]
         pulls, constants = ([field(x) for field in each] for each in (solved + others, slopes))
