@@ -7,6 +7,7 @@ nav:
   - layers.md
   - networks.md
   - imaging.md
+  - preconditioning.md
   - balancing.md
   - solving.md
   - training.md

@@ -147,7 +147,9 @@ class UnrolledPDS(StepSchedule):
     def extra_repr(self) -> str:
         return (
             f"{self.scheme}, iterations={self.iterations}, per_iteration={self.per_iteration}, "
-            f"gradient={self.gradient!r}" + ", balance=True" * self.balance
+            f"gradient={self.gradient!r}"
+            + ", balance=True" * self.balance
+            + ", precondition=False" * (self.scheme is None and not self.precondition)
         )
 
 

@@ -34,12 +34,12 @@ def choose_placement(problem: Problem, x0: Tensor) -> Placement:
 
     The last resolvent stays last, as the output must satisfy it.
     """
-    direct = [_is_direct(A, x0) for A in problem.resolvents]
+    direct = [is_direct(A, x0) for A in problem.resolvents]
     resolvents = [each and sum(direct[i + 1 :]) < NODES for i, each in enumerate(direct)]
     fields: list[bool] = []
     for C in problem.fields:
         free = sum(resolvents) + sum(fields) < NODES
-        fields.append(free and _is_direct(_as_resolvent(C), x0))
+        fields.append(free and is_direct(_as_resolvent(C), x0))
     for term, stays in zip((*problem.resolvents, *problem.fields), resolvents + fields):
         if isinstance(term, DataTerm) and not stays:
             compared(term, x0)  # whose checks need the operator and the target together
@@ -77,7 +77,7 @@ def _as_resolvent(field: FieldLike) -> ResolventLike | None:
     return field.as_resolvent() if isinstance(field, Monotone) else None
 
 
-def _is_direct(resolvent: ResolventLike | None, x0: Tensor) -> bool:
+def is_direct(resolvent: ResolventLike | None, x0: Tensor) -> bool:
     return resolvent.is_direct(x0) if isinstance(resolvent, Prox) else resolvent is not None
 
 

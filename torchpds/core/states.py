@@ -37,16 +37,20 @@ class Iterate(NamedTuple):
     duals: tuple[Tensor, ...]
 
 
-class _Placed(State):
-    """A state that knows its problem, so that its duals can carry across to another one."""
-
-    problem: Problem
+class Informed(State):
+    """A state that knows more than its vectors, until it is copied or pickled."""
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return State, tuple(self)
 
     def __repr__(self) -> str:
         return repr(State(*self))
+
+
+class _Placed(Informed):
+    """It knows its problem, so that its duals can carry across to another one."""
+
+    problem: Problem
 
 
 def placed(state: State, problem: Problem) -> State:

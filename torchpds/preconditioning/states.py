@@ -9,7 +9,7 @@ from torch import Tensor
 from .._support.checks import Scalar
 from .._support.tensors import per_sample, tensor, widened
 from ..core.iteration import DualSteps, PaperDual, Position, relocate
-from ..core.states import State, check_shape, has_row_steps, row_duals, state_at, state_of
+from ..core.states import Informed, State, check_shape, has_row_steps, row_duals, state_at, state_of
 from ..core.steps import Steps
 from ..core.unrolling import Stage
 from ..linear.base import adjoint_at
@@ -31,16 +31,10 @@ def exported(stage: Stage, position: Position) -> State:
     return State(z, w, z[0].real.new_ones(z[0].shape[0]), eta)
 
 
-class Translated(State):
-    """A state on a scheme. Until it is copied, it knows the one that it was made from."""
+class Translated(Informed):
+    """A state on a scheme, which knows the one that it was made from."""
 
     with_row_steps: State
-
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return State, tuple(self)
-
-    def __repr__(self) -> str:
-        return repr(State(*self))
 
 
 def state_on(target: Stage, system: System, x: Tensor, duals: Sequence[Tensor]) -> State:

@@ -12,7 +12,7 @@ from torch import Tensor
 from .. import fields, prox
 from .._support.tensors import broadcastable, tensor
 from ..core.iteration import Iteration, PaperDual
-from ..core.placement import as_composite
+from ..core.placement import as_composite, is_direct
 from ..core.problem import Problem
 from ..fields.base import FieldLike
 from ..fields.losses import LogisticLoss
@@ -125,7 +125,7 @@ def sorted_terms(problem: Problem, form: Form, x: Tensor) -> Sorted:
         elif form.kind == "dense" and (pair := _as_rows(A, x)) is not None:
             terms.composites.append(pair)
             answer = Answer(k, A)
-        elif (pair := as_composite(A)) is not None:
+        elif (pair := as_composite(A)) is not None and not (last and is_direct(A, x)):
             terms.composites.append(pair)
         elif last and form.kind == "diagonal" and not groups_of(A, x):
             terms.node.append(A)

@@ -144,10 +144,6 @@ def units_of(resolvent: ResolventLike, x: Tensor) -> Units:
     return resolvent.units(x) if isinstance(resolvent, Prox) else Units()
 
 
-def is_separable(resolvent: ResolventLike) -> bool:
-    return getattr(resolvent, "separable", False)
-
-
 def groups_of(resolvent: ResolventLike, x: Tensor) -> tuple[int, ...]:
     if isinstance(resolvent, Prox):
         return resolvent.groups(x)
