@@ -21,7 +21,7 @@ def dense_inverse(
     """Of table + diagonal + Σ Aᵀ·diag(steps)·A, over the `terms` (A, steps)."""
     diagonal = in_float64(form.lines(diagonal), diagonal)
     parts = (diagonal, table, *(v for term in terms for v in term))
-    lean = not tracing() and not transformed()
+    lean = torch.is_grad_enabled() and not tracing() and not transformed()
     with torch.set_grad_enabled(torch.is_grad_enabled() and not lean):
         first, *others = [gram(*term) for term in terms] + ([] if table is None else [table])
         matrix = sum(others, first)
