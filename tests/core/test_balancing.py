@@ -215,3 +215,18 @@ def test_equal_moves_lower_an_early_gamma_and_raise_a_late_one():
         for t in (2, balancing.EARLY, 100)
     )
     assert early < 0.96 and usual == pytest.approx(1) and late > 1.06
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_the_inputs_gradient_does_not_depend_on_its_units(scale):
+    image, probe = torch.rand(2, 1, 1, 8, 8)
+
+    def gradient(scale):
+        y, blur = (scale * image).requires_grad_(), linear.Blur(torch.ones(3, 3) / 9)
+        edges = prox.L21(0.05 * scale, dim=2), linear.Gradient()
+        x = pds.UnrolledPDS(iterations=10)(
+            pds.Problem([], [edges], [fields.LeastSquares(y, blur)]), y
+        )
+        return torch.autograd.grad(x, y, probe)[0]
+
+    close(gradient(scale), gradient(1.0), 2e-5)

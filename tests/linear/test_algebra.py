@@ -5,6 +5,7 @@ import torch
 from problems import close, rand, randn
 
 from torchpds import linear, prox
+from torchpds.linear.base import adjoint_at
 
 S, B = linear.Subsample(2), linear.Blur(torch.tensor([[1.0, 2, 0], [0, 3, 1], [1, 0, 1]]) / 9)
 D, M = linear.Diagonal(torch.linspace(0.1, 2, 8)), linear.Matrix(torch.eye(8).roll(1, 0) + 0.3)
@@ -28,3 +29,38 @@ def test_brackets_change_neither_a_bound_nor_a_closed_form(name):
     assert terms[0].is_direct(x) == terms[1].is_direct(x) == (name in ("two blurs", "a factor"))
     for term in terms:
         close(term(x, 1.0).flatten(), exact, 1e-6)
+
+
+@pytest.mark.parametrize("size", [(7, 7), (8, 9), (9, 10)])
+def test_subsampling_inside_a_product_takes_any_size(size):
+    x, half = randn(2, 1, *size), linear.Subsample(2)
+    mask = linear.Diagonal(randn(*size))
+    for L in (
+        half @ mask,
+        half @ (mask + linear.Identity()),
+        half @ mask + half,
+        half @ half @ mask,
+    ):
+        y = torch.randn_like(L(x))
+        close((adjoint_at(L, y, x) * x).sum(), (y * L(x)).sum())
+
+
+SCALED = {
+    "stack": lambda s: linear.Stack(
+        [s * linear.Identity(), s * linear.Gradient(1).H @ linear.Gradient(1)]
+    ),
+    "parts": lambda s: s * linear.Select(0, 2, 2) + s * linear.Select(1, 2, 2),
+    "coils": lambda s: linear.Coils(s * torch.ones(2, 2, 8)),
+    "enlarging": lambda s: linear.Subsample(2) @ linear.Blur(s * torch.ones(2, 2)),
+    "reflection": lambda s: linear.Convolution(s * torch.ones(2, 1, 1, 3), padding_mode="reflect"),
+    "graph": lambda s: (
+        linear.Incidence([(0, 1), (1, 5)], 8) @ linear.Diagonal(s * torch.arange(8.0))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SCALED)
+@pytest.mark.parametrize("scale", [1e-30, 1e-22, 1e20, 1e30])
+def test_a_bound_scales_with_its_operator(name, scale):
+    x = torch.rand(1, 1, 2, 8)
+    close(SCALED[name](scale).norm(x) / scale, SCALED[name](1.0).norm(x), 1e-5)

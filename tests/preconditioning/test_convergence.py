@@ -147,6 +147,7 @@ def test_a_graph_with_hubs_and_elastic_gnns_operator():
 
 
 @pytest.mark.parametrize("name", TERMS)
+@pytest.mark.slow
 def test_any_learned_steps_converge_when_they_run_on(name):
     model = Program(name, 6, per_iteration=True)
     with torch.no_grad():

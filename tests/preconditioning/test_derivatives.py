@@ -49,6 +49,7 @@ def test_vmap_and_forward_mode_agree(name):
 
 
 @forms
+@pytest.mark.slow
 def test_the_fixed_points_gradient_is_that_of_the_minimiser(name):
     model = Program(name, 600, gradient="implicit")
     b, along = model.input(2).requires_grad_(), model.input(2)

@@ -14,6 +14,7 @@ from torchpds import schemes
 
 @pytest.mark.parametrize("name", TERMS)
 @torch.no_grad()
+@pytest.mark.slow
 def test_a_solution_stays_one_whichever_run_found_it(name):
     model = Program(name, 4)
     problem = model.problem(b := model.input(2))

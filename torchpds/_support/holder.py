@@ -61,6 +61,8 @@ class Holder(Upgradable, nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Let properties take parameters, and buffers and held values take numbers."""
+        if name == "__dict__":  # which is how DataParallel fills a bare replica
+            return object.__setattr__(self, name, value)
         if isinstance(attribute := getattr(type(self), name, None), property) and attribute.fset:
             return attribute.fset(self, value)
         if isinstance(held := self._modules.get(name), Held) and not isinstance(value, nn.Module):

@@ -31,7 +31,11 @@ def matched(value: Tensor, like: Tensor) -> Tensor:
     dtype = real_dtype(like)
     if value.is_complex():
         dtype = torch.complex128 if dtype == torch.float64 else torch.complex64
-    return value.to(like.device, dtype)
+    if value.device == like.device:
+        return value.to(dtype)
+    # Apple's GPUs cannot copy to or from float64, and the backward pass copies the other way.
+    narrows = real_dtype(value) == torch.float64
+    return value.to(dtype).to(like.device) if narrows else value.to(like.device).to(dtype)
 
 
 def tensor(value: Scalar, like: Tensor) -> Tensor:
@@ -116,6 +120,13 @@ def root(squares: Tensor) -> Tensor:
     """The square root, with a gradient of 0 at 0."""
     zero = squares == 0
     return torch.where(zero, 0, torch.where(zero, 1, squares).sqrt())
+
+
+def levelled(x: Tensor) -> tuple[Tensor, Tensor]:
+    """x over its largest magnitude in float64, whose squares stay in range, and that magnitude."""
+    x = in_float64(x, x)
+    peak = torch.constant_pad_nd(x.detach().abs().flatten(), [0, 1]).nan_to_num(0, 0).max()
+    return x / (peak + (peak == 0)), peak
 
 
 def widened(x: Tensor) -> Tensor:

@@ -42,6 +42,12 @@ def offers(term: object, *names: str) -> bool:
     return callable(term) and all(hasattr(term, name) for name in names)
 
 
+def all_parts(term: object) -> list[object]:
+    """The term, and all that it is built from."""
+    inner = term.parts() if isinstance(term, Term) else []
+    return [term, *(part for each in inner for part in all_parts(each))]
+
+
 def keeps_precision(term: object) -> bool:
     """Whether the term, and all its parts, declare that they do."""
     if not isinstance(term, Term):

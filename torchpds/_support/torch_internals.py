@@ -1,6 +1,7 @@
 """Every use of torch's private functions, so that a new torch release has one file to check."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import torch
@@ -41,7 +42,8 @@ def in_forward_mode() -> bool:
 
 
 def in_autocast() -> bool:
-    return torch._C._is_any_autocast_enabled()
+    """torch's own test of all devices leaves out Apple's."""
+    return torch._C._is_any_autocast_enabled() or torch.is_autocast_enabled("mps")
 
 
 def saved_tensor_hooks() -> object:
@@ -62,6 +64,15 @@ def has_hooks(module: torch.nn.Module) -> bool:
         or module._backward_hooks
         or module._backward_pre_hooks
     )
+
+
+def calling_modules() -> Iterator[torch.nn.Module]:
+    """Those whose calls have led here, from the innermost."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code is torch.nn.Module._call_impl.__code__:
+            yield frame.f_locals["self"]
+        frame = frame.f_back
 
 
 def unwrapped(x: Tensor) -> Tensor:

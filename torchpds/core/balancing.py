@@ -183,17 +183,20 @@ def reviewed(
         gamma * corrections.reach,
         *[gamma] * (len(now) - 1 - r),
     ]
-    units = matched(torch.cat(ratios, 1) / balance.distance, corrections.like).split(1, 1)
+    # The units' gradients go as the data's square, so they pass by `own`, which is 1, in float64.
+    exact = torch.cat([ratios[0], *ratios], 1) / balance.distance
+    own = (exact / (exact.detach() + (exact == 0))).square()
+    units = matched(exact.detach(), corrections.like).split(1, 1)
     moves = [new - old for new, old in zip(now, balance.earlier)] + [*now[len(balance.earlier) :]]
-    scaled = [real_rows(v) * unit for v, unit in zip([now[0], *moves], [units[0], *units])]
+    scaled = [real_rows(v) * unit for v, unit in zip([now[0], *moves], units)]
     entries = [v * v for v in scaled]
-    squares = in_float64(torch.stack([v.sum(1) for v in entries], 1), gamma)
+    squares = own * in_float64(torch.stack([v.sum(1) for v in entries], 1), gamma)
     size, squares = squares.split([1, len(now)], 1)
     rest, total = rule.rest**2 * (1 + size), squares.sum(1, keepdim=True)
     moving, (primal, duals) = total / (total + rest), (squares + rest).split([1, len(now) - 1], 1)
 
     if rule.focus:  # a move that lies in few entries is a slow one, and has further to go
-        parts = entries[1] / matched(primal, entries[1])
+        parts = entries[1] / matched(primal / own[:, 1:2], entries[1])
         kurtosis = parts.shape[1] * in_float64((parts * parts).sum(1, keepdim=True), gamma)
         primal = primal * ((kurtosis + 0.5) / USUAL_KURTOSIS) ** rule.focus
     if corrections.competing:

@@ -17,7 +17,14 @@ from .schedule import StepSchedule, checked_constants, fractions_near
 from .states import State, resumed
 from .steps import Steps
 from .unrolling import Progress, Stage, Unroller
-from .validation import check_problem, check_start, check_successor, check_type
+from .validation import (
+    check_batch,
+    check_problem,
+    check_start,
+    check_successor,
+    check_type,
+    warn_if_untrained,
+)
 
 Problems = Problem | Sequence[Problem] | Callable[[int, Tensor], Problem]
 
@@ -37,7 +44,11 @@ class Source(NamedTuple):
             problem = problem(t, x)
         elif isinstance(problem, list | tuple):
             problem = problem[t]
-        return check_type(problem)
+        checked = check_type(problem)
+        check_batch(checked, self.x0)
+        if t == 0:
+            warn_if_untrained(checked)
+        return checked
 
     def next_problem(self, t: int, progress: Progress) -> Problem:
         return self.problem(t, progress.last.nodes[-1] if callable(self.problems) else self.x0)

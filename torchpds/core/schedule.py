@@ -11,7 +11,7 @@ from .. import schemes
 from .._support.checks import Scalar
 from .._support.holder import Holder, fill, from_digits, register_value, to_digits
 from .._support.migration import StateDict, upgrade_state_dict
-from .._support.tensors import float64_device, in_float64
+from .._support.tensors import float64_device, in_float64, matched
 from ..kernels import operators
 from ..kernels.autograd import eager_differentiable
 from ..schemes import Scheme
@@ -186,7 +186,7 @@ class StepSchedule(Holder):
     ) -> Tensor:
         """γ, λ and the ηₖ as the kernels take them: (rows of constants, iterations, 2 + r)."""
         assert self.scheme is not None
-        return _table(self.scheme, self.raw, lipschitz, norms, iterations).to(like)
+        return matched(_table(self.scheme, self.raw, lipschitz, norms, iterations), like)
 
     def unit_kernel_steps(self, like: Tensor, iterations: int, norm: float, backend: str) -> Tensor:
         """`kernel_steps` by a kernel of their own, where every ℓ is 1 and every ‖L‖ is `norm`."""

@@ -1,10 +1,17 @@
 """Checks a user's problem, scheme and start."""
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
+from .. import prox
+from .._support.checks import tracing, warn
+from .._support.terms import all_parts
+from .._support.torch_internals import calling_modules
 from ..schemes import Scheme
 from .placement import fitting_scheme
-from .problem import Problem
+from .problem import Problem, terms_of
+
+SPANNING = (prox.Simplex, prox.L1Ball, prox.L2Ball, prox.L2Norm, prox.HalfSpace)
 
 
 def check_type(problem: object) -> Problem:
@@ -50,6 +57,40 @@ def check_scheme(scheme: Scheme) -> None:
 def check_start(x0: Tensor) -> None:
     if x0.ndim == 0:
         raise ValueError("x0 needs a batch axis; add one with x0[None].")
+
+
+def check_batch(problem: Problem, x0: Tensor) -> None:
+    """A vector is a batch of numbers, on which a term that spans a sample makes no sense."""
+    if x0.ndim == 1 and x0.shape[0] > 1:
+        for term in terms_of(problem):
+            if any(isinstance(part, SPANNING) for part in all_parts(term)):
+                raise ValueError(
+                    f"x0 needs a batch axis, or {type(term).__name__} would act on each of its "
+                    "entries alone; add one with x0[None], and likewise to the data."
+                )
+
+
+def warn_if_untrained(problem: object) -> None:
+    """Warn if a module that is being called keeps the problem, but not all its parameters."""
+    if tracing() or not isinstance(problem, Problem) or not torch.is_grad_enabled():
+        return
+    for owner in calling_modules():
+        if any(_holds(value, problem) for value in vars(owner).values()):
+            known = {id(v) for module in calling_modules() for v in module.parameters()}
+            for term in terms_of(problem):
+                own = term.parameters() if isinstance(term, nn.Module) else ()
+                if any(v.requires_grad and id(v) not in known for v in own):
+                    return warn(
+                        f"{type(owner).__name__} keeps a Problem, which is no module, so its "
+                        f"{type(term).__name__} is missing from parameters() and state_dict(), and "
+                        "will not train or be saved. Make that term an attribute of the module too."
+                    )
+
+
+def _holds(value: object, problem: Problem) -> bool:
+    return value is problem or (
+        isinstance(value, list | tuple) and any(v is problem for v in value)
+    )
 
 
 def check_result(x: Tensor, x0: Tensor) -> None:

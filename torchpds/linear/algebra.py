@@ -11,6 +11,8 @@ from .._support.spectral import spectral_norm
 from .._support.tensors import (
     broadcastable,
     in_float64,
+    levelled,
+    matched,
     per_sample,
     real_dtype,
     root,
@@ -144,7 +146,8 @@ def _innermost_run(factors: Sequence[Linear], x: Tensor) -> tuple[int, Scalar]:
     for count in range(len(factors), 1, -1):
         run = factors[-count:]
         if (gains := _blur_before_subsampling(run, x)) is not None:
-            return count, _peak(root(aliased(squared(gains), run[0].subsampling)), x)
+            shares, peak = levelled(gains)
+            return count, _peak(peak * root(aliased(squared(shares), run[0].subsampling)), x)
         if (exact := _exact_norm(_product(run), x)) is not None:
             return count, exact
         if (bound := _scaled_sparse_bound(run, x)) is not None:
@@ -159,9 +162,12 @@ def _scaled_sparse_bound(run: Sequence[Linear], x: Tensor) -> Scalar | None:
         return None
     L = _product(run).magnitudes(x)
     assert L is not None
-    image = L(torch.ones_like(x.real))
-    sums = L.adjoint(image), L(L.adjoint(torch.ones_like(image)))
-    return root(torch.minimum(*(tensor(largest(each, each), x) for each in sums)))
+    image, roots = L(torch.ones_like(x.real)), []
+    for first, back in [(image, L.adjoint), (L.adjoint(torch.ones_like(image)), L)]:
+        shares, peak = levelled(first)
+        sums = back(matched(shares, x))
+        roots.append(root(peak) * root(in_float64(largest(sums, sums), x)))
+    return torch.minimum(*roots)
 
 
 class Sum(Linear):
@@ -198,7 +204,8 @@ class Sum(Linear):
             _parts([self.first, self.second], x),
         )
         if parts and not parts[0].indices & parts[1].indices:
-            return root(norms[0].square() + norms[1].square())
+            shares, peak = levelled(torch.stack(torch.broadcast_tensors(*norms)))
+            return peak * root(shares.square().sum(0))
         return norms[0] + norms[1]
 
     def as_matrix(self) -> Tensor | None:
@@ -304,17 +311,17 @@ class Stack(Linear):
 
     def bound(self, x: Tensor) -> Scalar:
         norms = [A.norm(x) for A in self._operators()]
-        squares, parts = (
-            torch.stack(torch.broadcast_tensors(*norms)).square(),
-            _parts(self._operators(), x),
-        )
+        shares, peak = levelled(torch.stack(torch.broadcast_tensors(*norms)))
+        squares, parts = shares.square(), _parts(self._operators(), x)
         whole = _union(parts)
         if whole is None:
-            return root(squares.sum(0))
+            return peak * root(squares.sum(0))
         readers = {
             tuple(k for k, part in enumerate(parts) if i in part.indices) for i in whole.indices
         }
-        return root(torch.stack([squares[list(ks)].sum(0) for ks in sorted(readers)]).amax(0))
+        return peak * root(
+            torch.stack([squares[list(ks)].sum(0) for ks in sorted(readers)]).amax(0)
+        )
 
     def reads(self, x: Tensor) -> Part | None:
         return _union(_parts(self._operators(), x))

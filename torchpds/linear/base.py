@@ -21,7 +21,7 @@ from .._support.tensors import (
     tensor,
     widened,
 )
-from .._support.terms import Term
+from .._support.terms import Term, all_parts
 from .closed_forms import Deconvolution, deconvolution, weighted_misfit
 
 
@@ -227,8 +227,15 @@ def adjoint_at(operator: LinearLike, y: Tensor, x: Tensor) -> Tensor:
     if not isinstance(y, Tensor):  # it is spread over processes
         return operator.adjoint(y)
     result = None
-    if y.is_complex() == x.is_complex() or not isinstance(operator, Linear):
+    if not isinstance(operator, Linear):
         result = operator.adjoint(y)
+    elif y.is_complex() == x.is_complex():
+        try:  # which is cheaper
+            result = operator.adjoint(y)
+        except (ValueError, RuntimeError):
+            # A part that subsamples may have guessed the wrong size.
+            if not any(getattr(part, "subsampling", 0) for part in all_parts(operator)):
+                raise
     if isinstance(operator, Linear) and (result is None or result.shape[1:] != x.shape[1:]):
         result = operator.transpose_at(y, x)
     assert result is not None

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._support.checks import Scalar, floating, one_of, tracing
 from .._support.holder import register_value, remember
-from .._support.tensors import in_float64, matched, root
+from .._support.tensors import in_float64, levelled, matched, root
 from .base import Filters, Linear, Response, promoted
 from .blur import circular_gains
 from .borders import extend, fold
@@ -65,11 +65,12 @@ class Convolution(Linear):
         if self.padding_mode == "zeros":
             return root(power)
         # Two bounds hold: by how often a point is read, and by Schur's test on |L|*|L|.
-        magnitudes = kernel.abs().float()
+        magnitudes, peak = levelled(kernel.abs())
+        magnitudes = magnitudes.float()
         ones = magnitudes.new_ones(1, *x.shape[1:])
         reads = self._fold(self._extend(ones)).max()
         sums = self._convolve(magnitudes, self._correlate(magnitudes, ones)).max()
-        return root(torch.minimum(power * reads, sums.double() * (1 + 1e-4)))
+        return root(torch.minimum(power * reads, sums.double() * peak.square() * (1 + 1e-4)))
 
     def _correlate(self, kernel: Tensor, x: Tensor) -> Tensor:
         _check_channels(x, kernel, 1)

@@ -12,7 +12,7 @@ from .._support.holder import from_digits, register_value, to_digits
 from .._support.migration import StateDict, upgrade_state_dict
 from .._support.reuse import reused_with
 from .._support.spectral import spectral_norm
-from .._support.tensors import in_float64, root
+from .._support.tensors import in_float64, levelled, root
 from .base import Band, Linear, promoted
 
 
@@ -78,12 +78,14 @@ class Matrix(Linear):
         if not self.sparse:
             return in_float64(reused_with(_exact_norm, self.matrix), x)
         row, column, values = self._triplets()
-        values, sums = in_float64(values, x).abs(), []
+        (values, peak), sums = levelled(in_float64(values, x).abs()), []
         row, column = row.to(values.device), column.to(values.device)
         for i, j, shape in [(row, column, self.shape), (column, row, self.shape[::-1])]:
             inner = _scatter(i, j, values, shape, values.new_ones(shape[1]))
-            sums.append(_scatter(j, i, values, shape[::-1], inner).max())
-        return root(torch.minimum(*sums))
+            sums.append(
+                torch.constant_pad_nd(_scatter(j, i, values, shape[::-1], inner), [0, 1]).max()
+            )
+        return peak * root(torch.minimum(*sums))
 
     def as_matrix(self) -> Tensor | None:
         return None if self.sparse else self.matrix

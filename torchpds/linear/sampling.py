@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._support.checks import Scalar, count, floating
 from .._support.holder import register_value
-from .._support.tensors import matched, root, rows, squared
+from .._support.tensors import levelled, matched, real_dtype, root, rows, squared
 from .base import Band, Linear, Part
 
 
@@ -127,8 +127,9 @@ class Coils(Linear):
         return (self._fitted(y, "y").conj() * y).sum(1, keepdim=True)
 
     def bound(self, x: Tensor) -> Scalar:
-        power = squared(self._fitted(x, "x")).sum(1)
-        return root(rows(power).amax(1)).squeeze(0) * (1 + 4 * torch.finfo(power.dtype).eps)
+        shares, peak = levelled(self._fitted(x, "x"))
+        largest = peak * root(rows(squared(shares).sum(1)).amax(1)).squeeze(0)
+        return largest * (1 + 4 * torch.finfo(real_dtype(x)).eps)
 
     def _fitted(self, x: Tensor, name: str) -> Tensor:
         maps = self.maps if self.maps.ndim == x.ndim else self.maps[None]

@@ -1,11 +1,12 @@
 """Orthonormal wavelet transforms."""
 
+import functools
 import math
 
 import torch
 from torch import Tensor
 
-from .._support.checks import Scalar, count, tracing
+from .._support.checks import Scalar, capturing, count, readable, tracing
 from .._support.torch_internals import constant_when_compiled
 from .base import Linear
 from .borders import extend
@@ -32,10 +33,10 @@ class Wavelet(Linear):
         self.analysis, self.synthesis = _tables(name)
 
     def multiply(self, x: Tensor) -> Tensor:
-        return self._analyse(self._checked(x), x.new_tensor(self.analysis), self.levels)
+        return self._analyse(self._checked(x), _beside(self.analysis, x), self.levels)
 
     def transpose(self, y: Tensor) -> Tensor:
-        return self._synthesise(self._checked(y), y.new_tensor(self.synthesis), self.levels)
+        return self._synthesise(self._checked(y), _beside(self.synthesis, y), self.levels)
 
     def bound(self, x: Tensor) -> Scalar:
         return 1 + 1e-9  # some of the filters are known to eleven digits
@@ -76,6 +77,18 @@ class Wavelet(Linear):
 
     def extra_repr(self) -> str:
         return f"{self.name!r}, levels={self.levels}, dims={self.dims}"
+
+
+def _beside(table: Table, x: Tensor) -> Tensor:
+    """As a tensor like x. It is kept, since a copy from the host makes a GPU wait."""
+    usable = readable(x) or capturing(x)
+    return _kept(table, x.dtype, x.device) if usable else x.new_tensor(table)
+
+
+@functools.lru_cache(64)
+def _kept(table: Table, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(table, dtype=dtype, device=device)
 
 
 def _pairs(x: Tensor, table: Tensor) -> Tensor:

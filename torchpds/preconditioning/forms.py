@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
-from .._support.terms import Term
+from .._support.terms import all_parts
 from ..linear import Incidence, Matrix
 from ..linear.base import Band, LinearLike, band_of, is_entrywise
 from ..linear.physics import as_linear
@@ -80,15 +80,10 @@ def is_narrow(L: LinearLike, band: Band) -> bool:
     return band.last - band.first <= WIDEST_BAND and not _holds(L, Matrix)
 
 
-def _parts(term: object) -> list[object]:
-    inner = term.parts() if isinstance(term, Term) else []
-    return [term, *(part for each in inner for part in _parts(each))]
-
-
 def _holds(L: LinearLike, kind: type) -> bool:
-    return any(isinstance(part, kind) for part in _parts(L))
+    return any(isinstance(part, kind) for part in all_parts(L))
 
 
 def _differs_by_sample(L: LinearLike) -> bool:
-    shapes = [part.shape for part in _parts(L) if isinstance(part, Matrix)]
+    shapes = [part.shape for part in all_parts(L) if isinstance(part, Matrix)]
     return any(len(shape) == 3 for shape in shapes)

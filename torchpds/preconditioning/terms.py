@@ -69,7 +69,8 @@ def form_for(problem: Problem, x: Tensor) -> Form | None:
     if not all(field.cocoercive for field in problem.fields):
         return None
     operators = operators_of(problem)
-    if any(L(x.detach()).is_complex() for L in operators):
+    images = [L(x.detach()) for L in operators]
+    if any(image.is_complex() or 0 in image.shape for image in images):
         return None
     pairs = [_as_rows(A, x) for A in problem.resolvents]
     sets = [pair[1] for pair in pairs if pair is not None]
@@ -91,11 +92,14 @@ def form_for_solve(problem: Problem, x: Tensor, declared: bool) -> Form | None:
     # Weights alone are no reason to rescale what an operator couples.
     tried = [(F, True) for F in factors if not problem.composites or not is_entrywise(F)]
     tried += [(L, bool(groups_of(B, L(x)))) for B, L in problem.composites]
-    if not any(is_uneven(L, x, coupled) for L, coupled in tried):
+    images = [L(x) for L in operators_of(problem)]
+    if not all(map(Tensor.numel, images)) or not any(
+        is_uneven(L, x, coupled) for L, coupled in tried
+    ):
         return None
     if form is not None:
         return form._replace(accelerated=True)
-    real = not any(v.is_complex() for v in [x, *(L(x) for L in operators_of(problem))])
+    real = not any(v.is_complex() for v in [x, *images])
     return ((real and dense_form(None, [], x)) or DIAGONAL)._replace(accelerated=True)
 
 

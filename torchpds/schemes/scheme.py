@@ -100,7 +100,12 @@ def as_array(value: MatrixLike | None, name: str, default: tuple[int, ...] | Non
     if value is None and default is not None:
         value = np.zeros(default)
     if isinstance(value, torch.Tensor):
-        value = value.detach().to("cpu", torch.float64).numpy()
+        if value.requires_grad and torch.is_grad_enabled():
+            raise ValueError(
+                f"A scheme is constant, so {name} would never get its gradient; pass it detached. "
+                "A layer learns the steps instead."
+            )
+        value = value.detach().cpu().double().numpy()
     try:
         matrix = np.array(value, dtype=np.float64)
     except (TypeError, ValueError) as error:

@@ -17,7 +17,14 @@ from ..core.placement import fitting_scheme
 from ..core.problem import Problem, terms_of
 from ..core.states import Iterate, State, as_iterate, iterate_from, restepped, state_at
 from ..core.steps import Steps
-from ..core.validation import check_problem, check_result, check_start, check_type
+from ..core.validation import (
+    check_batch,
+    check_problem,
+    check_result,
+    check_start,
+    check_type,
+    warn_if_untrained,
+)
 from ..linear.estimates import warn_if_adjoint_is_wrong
 from ..preconditioning.states import Translated, exported, state_on
 from ..preconditioning.system import RowSteps, System
@@ -126,6 +133,8 @@ def _solve(
     scheme = fitting_scheme(check_type(problem)) if own is None else own
     check_problem(problem, scheme)
     check_start(x0)
+    check_batch(problem, x0)
+    warn_if_untrained(problem)
     if not has_values(x0):
         raise ValueError(
             "solve needs values to test convergence, but x0 is a meta or fake tensor; use "

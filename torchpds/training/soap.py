@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.tensors import in_float64, matched
+
 MOMENTUM, MEMORY = 0.95, 0.99
 REFRESH = 20  # steps between eigendecompositions
 WARM_UP = 50  # steps
@@ -47,7 +49,7 @@ def _direction(state: dict[str, Any], gradient: Tensor) -> Tensor:
     for name, side in sides.items():
         state[name].addmm_(side, side.T, beta=MEMORY, alpha=1 - MEMORY)
         if step % REFRESH == 0:
-            basis = torch.linalg.eigh(state[name].double()).eigenvectors.to(side)
+            basis = matched(torch.linalg.eigh(in_float64(state[name], side)).eigenvectors, side)
             overlap = (
                 basis.T @ state[f"{name}_basis"]
             ).square()  # which carries the variances over

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._support.checks import Scalar, tracing, transformed
+from ..._support.tensors import in_float64
 from ..._support.torch_internals import is_plain
 from ..runtime.threads import share
 from .layout import Run
@@ -58,7 +59,7 @@ class _Solve(torch.autograd.Function):
         v = solved(table, factors, gradient)
         if not ctx.needs_input_grad[0]:
             return None, None, v
-        a, b = u.to(table), v.to(table)
+        a, b = in_float64(u, table), in_float64(v, table)
         parts = [a * b]
         for o in range(1, table.shape[-2]):
             both = (a[..., o:] * b[..., :-o]).addcmul(a[..., :-o], b[..., o:])
