@@ -62,3 +62,10 @@ def test_a_graph_with_no_edges_leaves_its_nodes(precondition):
         ):
             close(result, x, 1e-6)
             close(torch.autograd.grad(result.sum(), x)[0], torch.ones_like(x), 1e-4)
+
+
+def test_a_constraint_with_no_rows_changes_nothing():
+    y, nothing = randn(2, 5), (prox.Box(upper=randn(0)), linear.Matrix(randn(0, 5)))
+    problem = pds.Problem([prox.L1(0.3)], [nothing], [fields.LeastSquares(y)])
+    close(pds.UnrolledPDS(iterations=100)(problem, y), prox.L1(0.3)(y), 1e-6)
+    close(pds.solve(problem, y).x, prox.L1(0.3)(y), 1e-6)

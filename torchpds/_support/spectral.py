@@ -23,6 +23,8 @@ def largest_eigenvalue(matrix: Tensor) -> Tensor:
 
 def spectral_norm(matrix: Tensor) -> Tensor:
     """The largest singular value; NaN for a matrix that is not finite."""
+    if 0 in matrix.shape[-2:]:
+        return matrix.real.sum((-2, -1))
     tall = matrix if matrix.shape[-2] >= matrix.shape[-1] else matrix.mT
     if _squares(matrix):
         return root(_by_squaring((tall.mH if tall.is_complex() else tall.mT) @ tall)[..., 0])

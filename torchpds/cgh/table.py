@@ -26,6 +26,8 @@ _REMARK = (
 _SKIPPED = re.compile(rf"\n(?:{_REMARK}|[ \t,;|]+$|(?:\"\"[,;\t])+\"\"$)", re.MULTILINE)
 # Agilent's Feature Extraction puts tables of settings and statistics above that of the probes.
 _AGILENT = re.compile(r"\s*\"?TYPE\W.*\n\"?(FEPARAMS|STATS|FEATURES)\W")
+_QUOTED = re.compile(r'(?<![^,;\t\n])"(?:[^"]|""){1,200}"(?![^,;\t\n])')
+_ROWS = re.compile(r"[,;\t]-?[\d.]+[,;\t\n]")  # which two stray quotation marks may enclose
 _DECIMAL = re.compile(r"\s*[+\-−]?\d*[.,]\d")
 
 
@@ -62,7 +64,7 @@ def read_table(path: str) -> Table:
     data = read_bytes(path)
     if data.startswith(b"\x93NUMPY"):
         return _from_array(data)
-    text = decode(data)
+    text = _unwrapped(decode(data))
     del data
     opening = text[: 1 << 24].split("\n", _LONGEST_HEAD)[:_LONGEST_HEAD]
     if _AGILENT.match(text):
@@ -99,6 +101,19 @@ def read_table(path: str) -> Table:
     names = [name if header else f"column{i + 1}" for i, (name, _) in enumerate(kept)]
     remarks = "\n".join(opening[: filled[first]])
     return Table(names, [column for _, column in kept], header is not None, body, remarks)
+
+
+def _unwrapped(text: str) -> str:
+    """With a space for each line break in a quoted heading. Later lines keep their numbers."""
+
+    def joined(cell: re.Match[str]) -> str:
+        return cell[0] if _ROWS.search(cell[0]) else cell[0].replace("\n", " ")
+
+    head = text[: 1 << 20]
+    flat = _QUOTED.sub(joined, head)
+    if flat == head:
+        return text
+    return "\n" * (head.count("\n") - flat.count("\n")) + flat + text[len(head) :]
 
 
 def _preamble(lines: list[str]) -> int:

@@ -1,7 +1,11 @@
 """The `torchpds` command."""
 
+import contextlib
 import os
+import signal
 import sys
+import threading
+from collections.abc import Iterator
 from typing import Annotated
 
 import typer
@@ -40,10 +44,20 @@ app.command()(denoise)
 app.command()(report)
 
 
+@contextlib.contextmanager
+def _exiting_on_termination() -> Iterator[None]:
+    """So that partial files are removed, as they are after any other exit."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            usual = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+            stack.callback(signal.signal, signal.SIGTERM, usual)
+        yield
+
+
 def main() -> None:
     """Run the command, and turn bad input into one line and a nonzero exit."""
     try:
-        with messages.held():
+        with _exiting_on_termination(), messages.held():
             sys.exit(app(sys.argv[1:] or ["--help"], prog_name="torchpds", standalone_mode=False))
     except BrokenPipeError:  # the reader has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,13 +1,12 @@
 """`torchpds denoise`."""
 
-import contextlib
 import sys
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from .._support.files import replacing
+from .._support.files import replacing_all
 from ..denoisers import FusedLassoDenoiser
 from ..storage import load
 from . import messages, options
@@ -75,10 +74,9 @@ def denoise(
         return denoise_picture(file, network, out, noise, blur)
     from .. import cgh
 
-    with contextlib.ExitStack() as stack:  # all the files appear, or none
-        table, seg, picture = (
-            stack.enter_context(replacing(path)) if path else None for path in (out, segments, plot)
-        )
+    with replacing_all([path for path in (out, segments, plot) if path]) as files:
+        opened = iter(files)
+        table, seg, picture = (next(opened) if path else None for path in (out, segments, plot))
         names = {"sample": sample, "chromosome": chromosome, "position": position, "end": end}
         profiles = cgh.read(
             file, values or (), scale=scale, starts_from=starts_from, weight=weight, **names

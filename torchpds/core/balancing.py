@@ -244,7 +244,7 @@ def _through(units: Units, like: Tensor, norm: Tensor | None) -> Units:
         if not value.ndim:
             return in_float64(value.abs(), like)
         value = value[(None,) * (like.ndim - value.ndim)]
-        return _length(value) / root_of_size(value)
+        return _length(value) / root_of_size(value).clamp_min(1)
 
     whole, zero = root_of_size(like), norm == 0
     factors: list[Scalar] = [whole, whole, 1.0]

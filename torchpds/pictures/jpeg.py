@@ -56,7 +56,18 @@ def read(contents: bytes) -> list[Photograph]:
     frequency = np.add.outer(range(BLOCK), range(BLOCK)).ravel()
     steps = np.array(image.quantization[min(image.quantization)])
     step = float(steps[(frequency >= MIDDLE) & (frequency < HIGH)].mean())
-    return [from_pillow(image, np.asarray(image), Source("JPEG", contents, step=step), metadata)]
+    pixels = np.asarray(image)
+    if _runs_out(contents, pixels):
+        raise ValueError("its data end before its pixels do")
+    return [from_pillow(image, pixels, Source("JPEG", contents, step=step), metadata)]
+
+
+def _runs_out(contents: bytes, pixels: np.ndarray) -> bool:
+    """The decoder fills what is missing with grey. If it is that, more data would change it."""
+    if (pixels[-1, -1] != 128).any() or (end := contents.rfind(b"\xff\xd9")) < 0:
+        return False
+    longer = contents[:end] + b"\xaa" * 4096 + contents[end:]
+    return not np.array_equal(pixels, np.asarray(JpegImagePlugin.JpegImageFile(io.BytesIO(longer))))
 
 
 def _has_trailer(contents: bytes) -> bool:

@@ -34,6 +34,7 @@ NAMES = {
     b"bKGD": "background colour", b"sBIT": "significant bits", b"tIME": "time stamp",
     b"sCAL": "pixel size", b"pHYs": "aspect ratio",
 }  # fmt: skip
+KNOWN = {*NAMES, b"iCCP", b"pCAL", b"sPLT", b"sTER", b"mDCV", b"cLLI"}
 
 
 def _chunks(contents: bytes) -> Iterator[tuple[bytes, bytes]]:
@@ -79,10 +80,11 @@ def write(file: BinaryIO, photographs: Sequence[Photograph]) -> None:
     if original := photograph.original("PNG"):
         same_type = original[DEPTH_AND_COLOURS] == encoded[DEPTH_AND_COLOURS]
         dropped = PIXELS if same_type else PIXELS | BY_PIXEL_TYPE
+        # A capital as its fourth letter says that a chunk may depend on the pixels.
+        dropped = dropped | {n for n, _ in _chunks(original) if n[3:].isupper() and n not in KNOWN}
         chunks = [(name, body) for name, body in _chunks(original) if name not in dropped]
-        warn_of_losses(
-            [NAMES[n] for n, _ in _chunks(original) if n in dropped - PIXELS], "The output"
-        )
+        lost = [_described(*chunk) for chunk in _chunks(original) if chunk[0] in dropped - PIXELS]
+        warn_of_losses(lost, "The output")
     else:
         chunks = list(_converted(photograph))
     file.writelines([encoded[:HEADER], *(_chunk(*chunk) for chunk in chunks), encoded[HEADER:]])

@@ -66,7 +66,7 @@ def read(contents: bytes, warn: bool = True) -> list[Photograph]:
         stated = (file.imagej_metadata or {}).get("images", 0)
         if stated > (whole := sum(each.pixels[..., 0, 0, :].size for each in found)):
             raise ValueError(f"it should have {stated} slices, but has {whole}")
-        used = sum(len(series.pages) for series in every)
+        used = sum(len(series) for series in every)
         if warn and (len(file.pages) > used or any(each.keyframe.subifds for each in every)):
             log.warning(
                 "The file's thumbnails, masks and reduced copies are not denoised, and only a "
@@ -90,9 +90,12 @@ def _picture(file: TiffFile, series: TiffPageSeries, contents: bytes, place: int
         or page.bitspersample == 24  # whose order of bytes writers disagree on
     ):
         raise ValueError(f"its pixels are {page.dtype}, in {page.bitspersample} bits")
-    for each in filter(None, series.pages):
+    for each in filter(None, series):
         if not all(each.databytecounts) and not file.is_geotiff:  # which may leave out empty tiles
             raise ValueError("some of its pixels are missing")
+        ends = (start + size for start, size in zip(each.dataoffsets, each.databytecounts))
+        if page.compression != COMPRESSION.NONE and max(ends, default=0) > len(contents):
+            raise ValueError("it is cut short")
     array = series.asarray(buffersize=1 << 24).reshape(-1, separate, depth, height, width, together)
     pixels = np.moveaxis(array, 1, -1).reshape(-1, height, width, separate * together)
     extras = (*map(int, page.extrasamples), *[UNSPECIFIED] * pixels.shape[-1])

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, Literal, cast
 import numpy as np
 import tifffile
 from PIL.TiffImagePlugin import IFDRational, ImageFileDirectory_v2
-from tifffile import COMPRESSION, PHOTOMETRIC, TiffFile, TiffPage
+from tifffile import COMPRESSION, PHOTOMETRIC, PREDICTOR, TiffFile, TiffPage
 
 from . import exif, tiff
 from .photograph import Format, Photograph, warn_of_losses, without_last_axis
@@ -54,7 +54,7 @@ def _replaced(original: bytes, photographs: Sequence[Photograph]) -> bytes:
     buffer = io.BytesIO(original)
     with tiff.opened(buffer) as file:
         every = tiff.pictures_in(file)
-        pages = [page for series in every for page in series.pages if page is not None]
+        pages = [page for series in every for page in series if page is not None]
         uses = Counter(offset for page in pages for offset in page.dataoffsets)
         for photograph in photographs:
             assert photograph.source and photograph.source.as_array
@@ -68,7 +68,7 @@ def _replaced(original: bytes, photographs: Sequence[Photograph]) -> bytes:
                 buffer.write(ordered.data)
                 continue
             shaped = array.reshape(-1, *series.keyframe.shaped)
-            for page, values in zip(list(series.pages), shaped, strict=True):
+            for page, values in zip(list(series), shaped, strict=True):
                 if page is not None:
                     _replace_page(buffer, page.aspage(), values, uses)
     with buffer:
@@ -132,6 +132,8 @@ def _encoded(page: TiffPage, segment: np.ndarray, compression: int) -> bytes:
     """tifffile encodes it as the only strip of a file of its own."""
     if page.bitspersample != 8 * segment.itemsize:
         segment = np.stack([_packed(row, page.bitspersample) for row in segment])[..., None]
+    if page.predictor == PREDICTOR.HORIZONTAL and segment.dtype.kind == "f":
+        segment = segment.view(f"u{segment.itemsize}")  # libtiff takes differences of the bits
     samples = segment.shape[-1]
     with io.BytesIO() as buffer:  # closed, or tifffile's cycles would keep it
         tifffile.imwrite(
