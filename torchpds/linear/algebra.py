@@ -163,7 +163,7 @@ def _scaled_sparse_bound(run: Sequence[Linear], x: Tensor) -> Scalar | None:
     L = _product(run).magnitudes(x)
     assert L is not None
     image, roots = L(torch.ones_like(x.real)), []
-    for first, back in [(image, L.adjoint), (L.adjoint(torch.ones_like(image)), L)]:
+    for first, back in [(image, L.adjoint), (L.adjoint(torch.ones_like(image)), L.forward)]:
         shares, peak = levelled(first)
         sums = back(matched(shares, x))
         roots.append(root(peak) * root(in_float64(largest(sums, sums), x)))
