@@ -16,12 +16,19 @@ RIDGE = 1e-13  # times the diagonal, which keeps the factorisation's own roundin
 
 
 def dense_inverse(
-    form: Form, table: Tensor | None, diagonal: Tensor, terms: Sequence[tuple[Tensor, Tensor]]
+    form: Form,
+    table: Tensor | None,
+    diagonal: Tensor,
+    terms: Sequence[tuple[Tensor, Tensor]],
+    fuse: bool,
 ) -> Inverse:
-    """Of table + diagonal + Σ Aᵀ·diag(steps)·A, over the `terms` (A, steps)."""
+    """Of table + diagonal + Σ Aᵀ·diag(steps)·A, over the `terms` (A, steps).
+
+    Without `fuse` it uses only PyTorch's own operations, which a compiled iteration needs.
+    """
     diagonal = in_float64(form.lines(diagonal), diagonal)
     parts = (diagonal, table, *(v for term in terms for v in term))
-    lean = torch.is_grad_enabled() and not tracing() and not transformed()
+    lean = fuse and torch.is_grad_enabled() and not tracing() and not transformed()
     with torch.set_grad_enabled(torch.is_grad_enabled() and not lean):
         first, *others = [gram(*term) for term in terms] + ([] if table is None else [table])
         matrix = sum(others, first)

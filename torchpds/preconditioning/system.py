@@ -86,7 +86,7 @@ class System(NamedTuple):
             else:
                 diagonal = diagonal + each.rows.diagonal(own, self.spread)
         if self.form.kind == "dense" and (terms or table is not None):
-            inverse = dense_inverse(self.form, table, diagonal, terms)
+            inverse = dense_inverse(self.form, table, diagonal, terms, fuse)
         elif table is not None:
             inverse = banded_inverse(self.form, table, diagonal, fuse)
         gamma = 1 / diagonal if inverse is None else 1.0
