@@ -1,13 +1,19 @@
 """Operators of other libraries."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from .._support.checks import Scalar, readable
-from .._support.tensors import broadcastable, per_sample, real_dtype, tensor
+from .._support.tensors import broadcastable, per_sample, tensor
 from .._support.terms import offers
 from .base import Linear, LinearLike, Operator, PhysicsLike, adjoint_at, is_uniform
 from .estimates import estimate_norm, hashed_noise
+
+CONDITIONS = [2 * 10.0**k for k in range(1, 9)]  # of the problems on which a prox is tested
+ROUNDING = 1e-6  # its relative error, over the root of that number; a physics may hold float32
+NONLINEAR = ("SpatialUnwrapping", "PhaseRetrieval")  # whatever they derive from
 
 
 class Physics(Linear):
@@ -15,10 +21,12 @@ class Physics(Linear):
 
     Wherever an operator is expected, such an object is wrapped in this for you. The norm is
     estimated as `Function`'s is, and again only when the physics changes. Its own
-    `prox_l2(z, y, gamma)` serves `prox.LeastSquares`, if a test shows it to be exact.
+    `prox_l2(z, y, gamma)` serves `prox.LeastSquares`, for the steps at which a test shows
+    it to be exact. A physics that is not linear is refused.
     """
 
     supports_complex = True
+    _known_linear = False
 
     def __init__(self, physics: PhysicsLike) -> None:
         super().__init__()
@@ -28,9 +36,11 @@ class Physics(Linear):
                 "lacks; if it is linear, wrap its function in linear.Function."
             )
         self.physics = physics
-        self._prox_is_exact: dict[tuple[torch.Size, torch.dtype], bool] = {}
+        self._known_linear = is_a(physics, "LinearPhysics") and not is_a(physics, *NONLINEAR)
 
     def multiply(self, x: Tensor) -> Tensor:
+        if not self._known_linear and readable(x) and x.numel():
+            self._require_linear(x)
         return self.physics.A(x)
 
     def transpose(self, y: Tensor) -> Tensor:
@@ -46,35 +56,62 @@ class Physics(Linear):
             return None
         if not is_uniform(tensor(weight, v), target):
             return None
-        key = v.shape, v.dtype
-        if key not in self._prox_is_exact and readable(v) and v.numel():
-            self._prox_is_exact[key] = self._test_prox(v, target)
-        if not self._prox_is_exact.get(key):
+        key, reach = (v.shape, v.dtype), step * per_sample(tensor(weight, v), v)
+        trusted = vars(self).setdefault("_trusted_reach", {})
+        if key not in trusted and readable(v) and v.numel():
+            trusted[key] = self._longest_exact_reach(v, target)
+        if not trusted.get(key) or (readable(v) and (reach > trusted[key]).any()):
             return None
-        return self._prox(v, target, step * per_sample(tensor(weight, v), v))
+        return self._prox(v, target, reach)
 
     def _prox(self, v: Tensor, target: Tensor, reach: Tensor) -> Tensor:
         reach = reach.clamp_min(torch.finfo(reach.dtype).tiny ** 0.4)  # as deepinv divides by it
-        return self.physics.prox_l2(v, target, reach)  # type: ignore[attr-defined]
+        attributes = getattr(self.physics, "__dict__", {})
+        before = dict(attributes)
+        try:
+            return self.physics.prox_l2(v, target, reach)  # type: ignore[attr-defined]
+        finally:  # deepinv's sets the options of its solver on the physics
+            attributes.update(before)
 
     @torch.no_grad()
-    def _test_prox(self, like: Tensor, target: Tensor) -> bool:
-        """Whether it meets the optimality condition to rounding, as no iterative solver does."""
-        v = hashed_noise(like)
-        y = self(hashed_noise(like, 1))
-        broadcastable(target, "target", y)
-        if target.shape != y.shape:
-            return False
-        gain = self.norm(v).square()
-        spread = torch.linspace(10, 20, len(v)).to(gain)  # each sample has a step of its own
-        reach = per_sample(spread / (gain + (gain == 0)), v)
-        try:
-            x = self._prox(v, y, reach)
-            remainder = x - v + reach * adjoint_at(self, self(x) - y, v)
-        except (RuntimeError, TypeError, ValueError):  # it takes other arguments
-            return False
-        rounding = 1e-5 if real_dtype(v) == torch.float32 else 1e-6
-        return x.shape == v.shape and bool(remainder.norm() <= 3 * rounding * v.norm())
+    def _longest_exact_reach(self, like: Tensor, target: Tensor) -> float:
+        """The largest step·weight at which its prox finds a known solution, to rounding; or 0.
+
+        An iterative solver never does, and a closed form may cancel badly when the step is long.
+        """
+        x = hashed_noise(like)
+        image = self(x)
+        broadcastable(target, "target", image)
+        if target.shape != image.shape:
+            return 0.0
+        gain, misfit = self.norm(x), hashed_noise(image, 1)
+        gain = per_sample(gain + (gain == 0), x)
+        v = x + adjoint_at(self, misfit, x) / gain
+        spread = per_sample(torch.linspace(0.5, 1, len(x)).to(gain), x)  # a step for each sample
+        longest = 0.0
+        for condition in CONDITIONS:
+            reach = spread * condition / gain.square()
+            y = image - misfit / per_sample((reach * gain).flatten(), image)
+            try:
+                found = self._prox(v, y, reach)
+            except (RuntimeError, TypeError, ValueError):  # it takes other arguments
+                return 0.0
+            allowed = ROUNDING * condition**0.5 * x.norm()
+            if found.shape != x.shape or not (found - x).norm() <= allowed:
+                return longest
+            longest = condition / float(gain.max()) ** 2
+        return math.inf
+
+    @torch.no_grad()
+    def _require_linear(self, like: Tensor) -> None:
+        x = hashed_noise(like)
+        expected, found = -7.3 * self.physics.A(x), self.physics.A(-7.3 * x)
+        if (found - expected).abs().max() > 0.02 * expected.abs().max():
+            raise TypeError(
+                f"{type(self.physics).__name__} is not linear, and only linear operators are "
+                "supported; linearise it, or use a solver for nonlinear problems."
+            )
+        self._known_linear = True
 
 
 class _Foreign(Linear):
@@ -94,6 +131,11 @@ class _Foreign(Linear):
 
     def bound(self, x: Tensor) -> Scalar:
         return self.original.norm(x)
+
+
+def is_a(value: object, *names: str) -> bool:
+    """Whether it is of a class with one of those names, which need not be imported."""
+    return any(kind.__name__ in names for kind in type(value).__mro__)
 
 
 def is_physics(value: object) -> bool:

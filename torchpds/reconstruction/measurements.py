@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._support.checks import Scalar
+from .._support.checks import Scalar, readable
 from .._support.tensors import per_sample
 from ..linear import Linear
 from ..linear.base import adjoint_at, deconvolution_by
@@ -12,9 +12,12 @@ from ..prox.base import Prox, total
 from ..prox.conjugate_gradients import conjugate_gradients
 from ..prox.lengths import inverse_peak, sample_axes
 
-QUIETEST = 1e-5  # the least noise that is assumed, as a share of the largest measurement
+QUIETEST = 1e-15  # the least noise, as a share of the largest measurement, whose weight is in range
+UNEVEN = 30  # the most times that a noise is below its level, in a solve by conjugate gradients
 PHASE_CYCLES = 3.0  # across an image: the bandwidth of the phase that is taken out
-MOST_STEPS, ACCURACY = 24, 0.02  # of an iterated resolvent, in units of the first estimate's error
+ACCURACY = 0.02  # of an iterated resolvent, in units of the first estimate's error
+MOST_STEPS, FIXED_STEPS = 128, 24  # of conjugate gradients: where they can stop early, and elsewhere
+CONDITION = 0.6  # the largest condition number of such a solve, over the square of its steps
 
 
 class Measurements:
@@ -26,20 +29,19 @@ class Measurements:
 
     Attributes:
         weight: one over the noise's variance, in each real part.
+        typical: the same for the noise's `level`, one a sample.
         like: a tensor of x's shape and dtype.
     """
 
-    def __init__(self, y: Tensor, operator: Linear, noise: Tensor) -> None:
-        shrink = inverse_peak(y, sample_axes(y), noise.amax(sample_axes(y), keepdim=True))
+    def __init__(self, y: Tensor, operator: Linear, noise: Tensor, level: Tensor) -> None:
+        shrink = inverse_peak(y, sample_axes(y), level)
         self.y, self.operator, self.scale = y * shrink, operator, shrink.flatten().reciprocal()
-        self.weight = (1 + y.is_complex()) / (noise * shrink).clamp_min(QUIETEST).square()
+        self.weight, self.typical = (
+            (1 + y.is_complex()) / (each * shrink).clamp_min(QUIETEST).square()
+            for each in (noise, level)
+        )
         adjoint = operator.adjoint(self.y)
         self.like = adjoint.detach()
-        if self.like.ndim < 3:
-            raise ValueError(
-                "The unknown must be a batch of images, (batch, channels, height, width), but "
-                f"would have shape {tuple(self.like.shape)}; add the missing axes with [None]."
-            )
         self.colour = self.like.shape[1:-2] == (3,) and not self.like.is_complex()
         self.phase = _smooth_phase(adjoint) if adjoint.is_complex() else None
 
@@ -62,9 +64,13 @@ class Measurements:
         """A* of values that are shaped like y, as planes."""
         return self.to_planes(adjoint_at(self.operator, values, self.like))
 
-    def normal(self, planes: Tensor) -> Tensor:
-        """The data term's Hessian, times the planes."""
-        return self.pulled_back(self.weight * self.predicted(planes))
+    def normal(self, planes: Tensor, weight: Tensor) -> Tensor:
+        """The Hessian of a data term with that weight, times the planes."""
+        return self.pulled_back(weight * self.predicted(planes))
+
+    def bounded(self, ratio: float = UNEVEN) -> Tensor:
+        """The weight, if no noise were more than so many times below its level."""
+        return torch.minimum(self.weight, ratio**2 * self.typical)
 
 
 def _smooth_phase(x: Tensor) -> Tensor:
@@ -100,15 +106,19 @@ class DataResolvent(Prox):
     """Of ½ Σ weight·|A x − y|², where x is `unit` times the planes that it is given.
 
     With no closed form it takes conjugate-gradient steps from its last result. So its error fades
-    as the iteration settles, and the limit is the exact one.
+    as the iteration settles, and the limit is the exact one. Those steps cannot follow very weak
+    noise, so there the data term is weakened until they can.
     """
 
     keeps_precision = True
 
-    def __init__(self, data: Measurements, unit: Tensor, start: Tensor) -> None:
+    def __init__(self, data: Measurements, unit: Tensor, start: Tensor, stiffness: Tensor) -> None:
         super().__init__()
         self.data, self.unit, self.last = data, unit, start
         self.spectra = deconvolution_by(data.operator, data.like, data.y, data.weight)
+        self.steps = MOST_STEPS if start.is_cpu and readable(start) else FIXED_STEPS
+        excess = per_sample(stiffness.flatten(), data.y) / (CONDITION * self.steps**2)
+        self.iterated_weight = data.bounded() / (1 + excess)
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         data, unit = self.data, self.unit
@@ -121,11 +131,11 @@ class DataResolvent(Prox):
             exact = self.spectra.solved(x, scaled * data.weight)
         if exact is not None:
             return data.to_planes(exact) / unit
-        misfit = data.y - data.predicted(self.last * unit)
-        right = v - self.last + step * unit * data.pulled_back(data.weight * misfit)
+        weight, misfit = self.iterated_weight, data.y - data.predicted(self.last * unit)
+        right = v - self.last + step * unit * data.pulled_back(weight * misfit)
         enough = ACCURACY**2 * total(torch.ones_like(v))
         self.last = self.last + conjugate_gradients(
-            lambda u: u + reach * data.normal(u), right, MOST_STEPS, enough
+            lambda u: u + reach * data.normal(u, weight), right, self.steps, enough
         )
         return self.last
 

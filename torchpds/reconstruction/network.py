@@ -1,25 +1,28 @@
 """One small network for any linear operator, noise level and colour."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from importlib import resources
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from .. import schemes, storage
-from .._support.checks import Scalar, count, floating, nonnegative, refuse_onnx
-from .._support.tensors import broadcastable, keeping_dtype, matched, per_sample, tensor
+from .._support.checks import Scalar, count, floating, refuse_onnx
+from .._support.tensors import keeping_dtype, matched, per_sample
 from .._support.weights import zero_from
 from ..core.problem import Problem
 from ..core.schedule import Fractions
 from ..denoisers.base import Denoiser
 from ..layer import UnrolledPDS
-from ..linear import Identity, physics
 from ..linear.base import Operator
+from .arguments import Given, either, is_noise, understood
 from .measurements import Anchored, DataResolvent, Measurements
-from .noise import noise_in
+from .physics import as_channels, unstacked
+from .screening import screened, warn_of_misfit
 from .stages import Limit, Memory, Shared, Stage
 from .start import Start, first_estimate
+from .unknown import emptied, on_images, warn_if_slices_mix
 
 STAGE = 2  # iterations
 LIMIT_STEPS = Fractions(alpha=0.02, gamma=0.05, relaxation=0.97, eta=0.98)
@@ -75,87 +78,92 @@ class Reconstructor(Denoiser):
         operator: Operator | Scalar | None = None,
         noise: Scalar | None = None,
         iterations: int | None = None,
+        shape: Sequence[int] | None = None,
+        *,
+        physics: Operator | None = None,
+        sigma: Scalar | None = None,
     ) -> Tensor:
         """The images, (batch, channels, height, width), real or complex, in y's precision.
 
         Args:
             operator: A, from `torchpds.linear`, or a deepinv physics. By default it denoises.
-                A number or a tensor in this place is the noise, as deepinv gives it to a denoiser.
+                A number in this place is the noise, as deepinv gives it to a denoiser, and so is
+                a tensor of one for each sample, or a map with all of y's axes.
             noise: the standard deviation, in y's units: a number, one for each sample, or a tensor
                 that broadcasts to y. By default it is that of a physics' noise model, or is
                 estimated if y is an image, blurred or not.
             iterations: how many to run instead of K.
+            shape: that of one image, if the operator takes it as a vector, as a matrix does. By
+                default such an image is square, and grey or RGB.
+            physics, sigma: deepinv's names for `operator` and `noise`.
         """
-        floating(y, "y", allow_complex=True)
         refuse_onnx("Reconstructor", "ONNX has no complex numbers for its Fourier transforms")
-        if noise is None and isinstance(operator, float | int | Tensor) and _is_noise(operator):
-            operator, noise = None, operator
-        return keeping_dtype(self._reconstruct, y, "y", operator, noise, iterations)
+        operator = either(operator, physics, "operator", "physics")
+        noise = either(noise, sigma, "noise", "sigma")
+        if noise is None and is_noise(operator, y):
+            operator, noise = None, cast(Scalar, operator)
+        parts = unstacked(y, operator)
+        first = floating(parts[0][0], "y", allow_complex=True)
 
-    def denoise(self, y: Tensor, noise: Scalar | None = None) -> Tensor:
+        def reconstructed(_: Tensor) -> Tensor:
+            given = understood(parts, noise)
+            x = self._reconstruct(given, shape, iterations)
+            return as_channels(x) if given.paired else x
+
+        return keeping_dtype(reconstructed, first, "y")
+
+    def denoise(
+        self, y: Tensor, noise: Scalar | None = None, *, sigma: Scalar | None = None
+    ) -> Tensor:
         """The model with no operator, in the form of a deepinv denoiser."""
-        return self(y, None, noise)
+        return self(y, None, noise, sigma=sigma)
 
     def _reconstruct(
-        self, y: Tensor, operator: Operator | None, noise: Scalar | None, iterations: int | None
+        self, given: Given, shape: Sequence[int] | None, iterations: int | None
     ) -> Tensor:
-        if y.ndim < (3 if operator is None else 2):
-            raise ValueError(
-                f"y must be a batch, such as (batch, channels, height, width), not shape "
-                f"{tuple(y.shape)}; add the missing axes with [None]."
-            )
-        A = (
-            Identity()
-            if operator is None
-            else physics.as_linear(physics.operator(operator, "operator"))
-        )
-        noise = _shaped(noise_in(y, A) if noise is None else noise, y)
-        data = Measurements(y, A, noise)
+        A, like = on_images(given.operator, given.y, shape)
+        warn_if_slices_mix(A, like)
+        screen = screened(given.y, A, given.noise, like)
+        data = Measurements(screen.y, A, screen.noise, screen.level)
         start = first_estimate(data)
-        planes = self.layer(problems(self, data, start), start.planes, iterations)
+        planes = self.layer(Problems(self, data, start), start.planes, iterations)
         if torch.is_grad_enabled():  # K iterations leave the limit unused
             planes = planes + sum(matched(zero_from(p), planes) for p in self.limit.parameters())
-        return restored(planes, data, start)
+        x = emptied(restored(planes, data, start) + screen.known, A, given.y)
+        if iterations is None or iterations >= self.layer.iterations:
+            warn_of_misfit(x, A, given.y, screen)
+        return x
 
 
-def problems(
-    model: Reconstructor, data: Measurements, start: Start, pull: float = PULL
-) -> Callable[[int, Tensor], Problem]:
-    """What the layer solves. The function serves one run, as it carries the gates' memory."""
-    resolvent = DataResolvent(data, start.unit, start.planes)
-    memory: Memory | Tensor = start.features
-    latest = Problem()
+class Problems(nn.Module):
+    """What the layer solves at each iteration. It serves one run, as it carries the gates' memory.
 
-    def problem(t: int, x: Tensor) -> Problem:
-        nonlocal memory, latest
+    It is a module so that a checkpoint finds that memory, and puts it back.
+    """
+
+    def __init__(
+        self, model: Reconstructor, data: Measurements, start: Start, pull: float = PULL
+    ) -> None:
+        super().__init__()
+        self.model, self.colour, self.pull = model, data.colour, pull
+        self.resolvent = DataResolvent(data, start.unit, start.planes, start.stiffness)
+        self.memory: Memory | Tensor = start.features
+        self.latest = Problem()
+
+    def forward(self, t: int, x: Tensor) -> Problem:
+        model = self.model
         if t % STAGE == 0 and t // STAGE < len(model.stages):
-            penalty, filters, memory = model.stages[t // STAGE](
-                x, model.shared, memory, data.colour
+            penalty, filters, self.memory = model.stages[t // STAGE](
+                x, model.shared, self.memory, self.colour
             )
-            latest = Problem([resolvent], [(penalty, filters)])
-        elif t == model.layer.depth - 1 and isinstance(memory, Memory):
-            anchored = Anchored(resolvent, x, pull)
-            latest = Problem([anchored], [model.limit(x, memory)])
-        return latest
-
-    return problem
+            self.latest = Problem([self.resolvent], [(penalty, filters)])
+        elif t == model.layer.depth - 1 and isinstance(self.memory, Memory):
+            anchored = Anchored(self.resolvent, x, self.pull)
+            self.latest = Problem([anchored], [model.limit(x, self.memory)])
+        return self.latest
 
 
 def restored(planes: Tensor, data: Measurements, start: Start) -> Tensor:
     """An iterate, as images in the user's units."""
     x = data.from_planes(planes * start.unit)
     return x * per_sample(data.scale, x)
-
-
-def _is_noise(value: Scalar) -> bool:
-    """One number, or one for each sample. Any other tensor may be meant as a mask or a kernel."""
-    return not isinstance(value, Tensor) or all(size == 1 for size in value.shape[1:])
-
-
-def _shaped(noise: Scalar, y: Tensor) -> Tensor:
-    """With all of y's axes."""
-    noise = tensor(nonnegative(noise, "noise"), y)
-    if noise.ndim == 1 and noise.shape[0] == y.shape[0]:
-        noise = per_sample(noise, y)
-    broadcastable(noise, "noise", y)
-    return noise[(None,) * (y.ndim - noise.ndim)]

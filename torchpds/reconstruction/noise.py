@@ -11,11 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.tensors import root
+from .._support.tensors import root, tensor
 from ..denoisers.local import cosines
-from ..linear import Blur, Compose, Linear
-from ..linear.physics import Physics, as_linear
+from ..linear import Linear
+from ..linear.physics import is_a
 from ..prox.lengths import inverse_peak
+from .physics import noise_model
+from .unknown import gives_images
 
 BLOCK = 8
 SMOOTHEST = 0.05  # the share of the blocks that are measured
@@ -26,27 +28,22 @@ FLAT = 1.15  # the ratio of the middle band's energy to the high one's that coun
 
 def noise_in(y: Tensor, operator: Linear) -> Tensor:
     """The standard deviation that a physics declares, or else an estimate for each sample."""
-    if isinstance(operator, Physics):
-        model = getattr(operator.physics, "noise_model", None)
-        if model is not None and type(model).__name__ == "GaussianNoise":
-            return torch.as_tensor(model.sigma)
-    if y.ndim < 3 or min(y.shape[-2:]) < BLOCK or not _gives_images(operator, y):
+    model = noise_model(operator)
+    if is_a(model, "GaussianNoise"):
+        return torch.as_tensor(model.sigma)  # type: ignore[attr-defined]
+    large = y.ndim > 2 and min(y.shape[-2:]) >= BLOCK
+    if not (large and gives_images(operator, torch.zeros_like(operator.adjoint(y)))):
+        if is_a(model, "ZeroNoise"):  # the default, so it is believed only for want of an estimate
+            return tensor(0.0, y)
         raise ValueError(
             f"The noise can be estimated only if y holds images, blurred or not, of at least "
             f"{BLOCK} × {BLOCK} pixels; give noise=, its standard deviation in y's units."
         )
     parts = torch.stack([y.real, y.imag], 1) if y.is_complex() else y
-    levels = estimate_noise(parts[:, None].flatten(1, -3), blurred=not operator.entrywise)
+    blurred = not (operator.entrywise or is_a(getattr(operator, "physics", None), "Denoising"))
+    levels = estimate_noise(parts[:, None].flatten(1, -3), blurred)
     unit = inverse_peak(levels, [1])
     return root((levels * unit).square().mean(1) * (1 + y.is_complex())) / unit[:, 0]
-
-
-def _gives_images(operator: Linear, y: Tensor) -> bool:
-    if isinstance(operator, Blur) or operator.subsampling:
-        return True
-    if isinstance(operator, Compose):
-        return all(_gives_images(as_linear(part), y) for part in (operator.outer, operator.inner))
-    return operator.entrywise and operator.frequency_response(y) is not None
 
 
 class Blocks(NamedTuple):

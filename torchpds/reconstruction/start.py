@@ -26,38 +26,48 @@ STEPS = 40  # of conjugate gradients, in each solve
 REFINEMENTS = 2  # of the roughness
 RIDGE = 1e-6  # beside D*D, for an operator that loses the mean
 STIFFEST = 1e3  # the most that the data may outweigh the penalty in conjugate gradients
+UNEVEN = 3  # the most times that a noise counts as below its level
 TINY = 1e-30
 
 
 class Start(NamedTuple):
-    """The estimate in its `unit`, one a sample, and a row of `features` for each plane."""
+    """The estimate in its `unit`, one a sample, and a row of `features` for each plane.
+
+    Attributes:
+        stiffness: about the largest curvature of the data term, in that unit.
+    """
 
     planes: Tensor
     unit: Tensor
     features: Tensor
+    stiffness: Tensor
 
 
 def first_estimate(data: Measurements, roughness: Tensor | None = None) -> Start:
     """With no `roughness` (batch, planes, 1, 1), it finds the likeliest one by MacKay's rule."""
-    zero = data.to_planes(torch.zeros_like(data.like))
-    mean = _best_multiple(data, data.to_planes(torch.ones_like(data.like)), data.y)
+    zero, weight = data.to_planes(torch.zeros_like(data.like)), data.bounded(UNEVEN)
+    ones = data.to_planes(torch.ones_like(data.like))
+    multiple, power = _best_multiple(data, weight, ones, data.y)
+    mean = multiple * ones
     misfit = data.y - data.predicted(mean)
-    pull = data.pulled_back(data.weight * misfit)
     across, down, probe = (2**0.5 * hashed_noise(zero, seed) for seed in (1, 2, 3))
     shake = across - across.roll(1, -1) + down - down.roll(1, -2)
-    noise = data.pulled_back((2 * data.weight).sqrt() * hashed_noise(data.y))
-    curvature = (probe * data.normal(probe)).mean((1, 2, 3), keepdim=True).abs() + TINY
-    system, floor = _System(data, curvature), 0.02**2 / curvature
+    curvature = _power(data, weight, probe)
+    curvature = curvature + (curvature < TINY)  # an operator may see nothing
+    system, floor = _System(data, weight, curvature), 0.02**2 / curvature
+    pull = system.pulled_back(weight * misfit)
+    noise = system.pulled_back((2 * weight).sqrt() * hashed_noise(data.y))
     if roughness is None:
-        guess = _best_multiple(data, pull / curvature, misfit)
+        guess = system.as_planes(pull) / curvature
+        guess = guess * _best_multiple(data, weight, guess, misfit)[0]
         variance, rounds = 0.1 * _mean(guess.square()) + floor, REFINEMENTS + 1
     else:
         variance, rounds = roughness.square() + floor, 1
 
-    x = error = zero
+    x, error, shake = zero, zero, system.from_planes(shake)
     for done in range(rounds):
         if done:
-            determined = _mean(error * system.data_part(error, variance)).abs()
+            determined = system.determined(error, variance)
             differences = (x - x.roll(1, -1)).square() + (x - x.roll(1, -2)).square()
             variance = _mean(differences) / (determined + 1e-3) + floor
         trust = system.trust(variance)
@@ -76,43 +86,62 @@ def first_estimate(data: Measurements, roughness: Tensor | None = None) -> Start
     ]
     features = (torch.cat(sizes, 2).clamp(1e-4, 1e4).log() / 2).flatten(0, 1)
     unit = unit.sqrt()[..., None]
-    return Start((mean + x) / unit, unit, features)
+    return Start((mean + x) / unit, unit, features, unit.square() * torch.maximum(power, curvature))
 
 
 class _System:
-    """The Hessian of the data term plus that of the penalty."""
+    """The Hessian of the data term plus that of the penalty.
 
-    def __init__(self, data: Measurements, curvature: Tensor) -> None:
-        self.data, self.curvature, self.powers = data, curvature, _powers(data)
+    For a circular convolution, a right-hand side stays in the spectrum. The solve would magnify
+    its rounding as an image, at the frequencies that the operator loses.
+    """
+
+    def __init__(self, data: Measurements, weight: Tensor, curvature: Tensor) -> None:
+        self.data, self.weight, self.curvature = data, weight, curvature
+        self.gains, self.zero = _gains(data), data.to_planes(torch.zeros_like(data.like))
+
+    def from_planes(self, planes: Tensor) -> Tensor:
+        return planes if self.gains is None else spectrum(planes, 2)
+
+    def as_planes(self, right: Tensor) -> Tensor:
+        return right if self.gains is None else from_spectrum(right, self.zero.shape[2:], self.zero)
+
+    def pulled_back(self, values: Tensor) -> Tensor:
+        if self.gains is None:
+            return self.data.pulled_back(values)
+        return self.gains.conj() * spectrum(self.data.to_planes(values), 2)
 
     def trust(self, variance: Tensor) -> Tensor:
         """The factor on the data term, which keeps conjugate gradients well conditioned."""
         stiffness = self.curvature * variance.mean(1, keepdim=True)
-        return 1 / (1 + stiffness / STIFFEST) if self.powers is None else torch.ones_like(stiffness)
+        return 1 / (1 + stiffness / STIFFEST) if self.gains is None else torch.ones_like(stiffness)
 
-    def data_part(self, x: Tensor, variance: Tensor) -> Tensor:
-        return self.trust(variance) * self.data.normal(x)
+    def determined(self, error: Tensor, variance: Tensor) -> Tensor:
+        """The share of each plane that the data determine, from a sample of the error."""
+        if self.gains is None:
+            return _mean(error * self.trust(variance) * self.data.normal(error, self.weight)).abs()
+        seen = self.as_planes(self.gains * spectrum(error, 2))
+        return self.weight.reshape(-1, 1, 1, 1) * _mean(seen.square())
 
     def solve(self, right: Tensor, variance: Tensor, guess: Tensor) -> Tensor:
-        if self.powers is not None:
+        if self.gains is not None:
             rows, columns = (
-                2 - 2 * (2 * math.pi * torch.arange(n, device=right.device).to(right) / n).cos()
-                for n in right.shape[-2:]
+                2 - 2 * (2 * math.pi * torch.arange(n, device=guess.device).to(guess) / n).cos()
+                for n in guess.shape[-2:]
             )
-            penalty = (rows[:, None] + half_spectrum(columns, right) + RIDGE) / variance
-            return from_spectrum(
-                spectrum(right, 2) / (self.powers + penalty), right.shape[-2:], right
-            )
+            penalty = (rows[:, None] + half_spectrum(columns, guess) + RIDGE) / variance
+            powers = self.weight.reshape(-1, 1, 1, 1) * squared(self.gains)
+            return self.as_planes(right / (powers + penalty))
         trust = self.trust(variance)
 
         def hessian(x: Tensor) -> Tensor:
-            return trust * self.data.normal(x) + (_laplacian(x) + RIDGE * x) / variance
+            return trust * self.data.normal(x, self.weight) + (_laplacian(x) + RIDGE * x) / variance
 
         return guess + conjugate_gradients(hessian, right - hessian(guess), STEPS)
 
 
-def _powers(data: Measurements) -> Tensor | None:
-    """The data term's Hessian by frequency, if it is one circular convolution of all planes."""
+def _gains(data: Measurements) -> Tensor | None:
+    """The operator's, if it is one circular convolution of all planes, and the noise is even."""
     response = data.operator.frequency_response(data.like)
     most = 2 if data.phase is None else 0  # a convolution does not commute with the phase
     if response is None or not response.real or response.axes > most:
@@ -120,14 +149,24 @@ def _powers(data: Measurements) -> Tensor | None:
     gains = response.gains[(None,) * (data.like.ndim - response.gains.ndim)]
     if math.prod(gains.shape[1:-2]) > 1 or not is_uniform(data.weight, data.y):
         return None
-    powers = squared(half_spectrum(gains, data.like))
-    return data.weight.reshape(-1, 1, 1, 1) * powers[:, None].flatten(1, -3)
+    return half_spectrum(gains, data.like)[:, None].flatten(1, -3)
 
 
-def _best_multiple(data: Measurements, planes: Tensor, target: Tensor) -> Tensor:
+def _best_multiple(
+    data: Measurements, weight: Tensor, planes: Tensor, target: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The multiple of the planes that fits best, and the data term's curvature along them."""
     image = data.predicted(planes)
-    fit, size = (total((data.weight * image.conj() * v).real).flatten() for v in (target, image))
-    return planes * per_sample(fit / (size + (size == 0)), planes)
+    fit, size = (
+        per_sample(total((weight * image.conj() * v).real).flatten(), planes)
+        for v in (target, image)
+    )
+    return fit / (size + (size == 0)), size / math.prod(planes.shape[1:])
+
+
+def _power(data: Measurements, weight: Tensor, planes: Tensor) -> Tensor:
+    size = total(weight * squared(data.predicted(planes))).flatten()
+    return per_sample(size, planes) / math.prod(planes.shape[1:])
 
 
 def _laplacian(x: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from .._support.weights import zero_from
 from ..layer import unroll
 from ..linear import Linear
 from ..reconstruction.measurements import Measurements
-from ..reconstruction.network import LIMIT_STEPS, Reconstructor, problems, restored
+from ..reconstruction.network import LIMIT_STEPS, Reconstructor, Problems, restored
 from ..reconstruction.start import first_estimate
 from .board import log_steps
 from .degradations import MIX, Degradation, log_uniform
@@ -83,10 +83,10 @@ class Reconstruction(Task):
         patches = [_by_detail(partial(crop, scene, PATCH, random), 2, random) for scene in scenes]
         clean = torch.stack(patches).to(self.device)
         case = degraded(clean, kind, random)
-        data = Measurements(case.y, case.operator, case.noise)
+        data = Measurements(case.y, case.operator, case.noise, case.noise)
         start = first_estimate(data, _roughness(scenes.to(self.device), data, random))
 
-        layer, given = self.model.layer, problems(self.model, data, start, pull=0.0)
+        layer, given = self.model.layer, Problems(self.model, data, start, pull=0.0)
         if for_limit:
             with _frozen(layer, self.model.shared, self.model.stages):
                 progress, _ = unroll(start.planes, layer, given, layer.depth)
@@ -161,9 +161,10 @@ class Reconstruction(Task):
         for name, value in self.scores(100).items():
             writer.add_scalar(f"psnr after 100 iterations/{name}", value, step)
         cases = self.cases()
-        data = Measurements(cases["blur"].y, cases["blur"].operator, cases["blur"].noise)
+        blur = cases["blur"]
+        data = Measurements(blur.y, blur.operator, blur.noise, blur.noise)
         start = first_estimate(data)
-        log_steps(writer, self.model.layer, problems(self.model, data, start), start.planes, step)
+        log_steps(writer, self.model.layer, Problems(self.model, data, start), start.planes, step)
         for name, case in cases.items():
             x = self.model(case.y, case.operator, case.noise)
             shown = torch.stack([case.operator.adjoint(case.y)[0], x[0], case.clean[0]])
