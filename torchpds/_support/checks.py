@@ -1,5 +1,6 @@
 """Input checks that also work under torch.compile, vmap, CUDA graphs and the meta device."""
 
+import inspect
 import math
 import sys
 import warnings
@@ -170,4 +171,7 @@ def refuse_tracing(what: str, remedy: str = UNROLL_INSTEAD) -> None:
 def warn(message: str) -> None:
     """Warn of a likely mistake, unless a graph is being recorded, which a warning would break."""
     if not tracing():
-        warnings.warn(message, stacklevel=3)
+        level, frame = 1, inspect.currentframe()
+        while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torchpds"):
+            level, frame = level + 1, frame.f_back  # so that it points at the user's own line
+        warnings.warn(message, stacklevel=level)

@@ -7,12 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from .._support.checks import Scalar, transformed
-from .._support.spectral import spectral_norm
 from .._support.tensors import (
     broadcastable,
-    in_float64,
     levelled,
-    matched,
     per_sample,
     real_dtype,
     root,
@@ -30,11 +27,10 @@ from .base import (
     adjoint_at,
     band_of,
     is_entrywise,
-    largest,
     promoted,
 )
-from .closed_forms import aliased, enlarged
-from .matrices import Matrix
+from .bounds import divides, exact_norm, scaled_sparse_bound, subsampled_bound
+from .closed_forms import enlarged
 from .physics import as_linear, operator
 
 
@@ -99,7 +95,8 @@ class Compose(Linear):
         if (x := super().least_squares(v, target, weight, step)) is not None:
             return x
         factors = factors_of(self)
-        if (gains := _blur_before_subsampling(factors, v)) is not None:
+        gains = _blur_before_subsampling(factors, v)
+        if gains is not None and divides(factors[0].subsampling, v):
             return enlarged(gains, factors[0].subsampling, v, target, weight, step)
         if (inner := factors[-1]).orthonormal_rows:  # the part of v that it does not read stays
             read = inner(v)
@@ -142,32 +139,16 @@ def _product(factors: Sequence[Linear]) -> Linear:
 
 
 def _innermost_run(factors: Sequence[Linear], x: Tensor) -> tuple[int, Scalar]:
-    """The most factors, from the last, that have an exact norm together, and that norm."""
+    """The most factors, from the last, whose structure shows a bound together, and that bound."""
     for count in range(len(factors), 1, -1):
         run = factors[-count:]
         if (gains := _blur_before_subsampling(run, x)) is not None:
-            shares, peak = levelled(gains)
-            return count, _peak(peak * root(aliased(squared(shares), run[0].subsampling)), x)
-        if (exact := _exact_norm(_product(run), x)) is not None:
+            return count, subsampled_bound(run[0], gains, x)
+        if (exact := exact_norm(_product(run), x)) is not None:
             return count, exact
-        if (bound := _scaled_sparse_bound(run, x)) is not None:
+        if (bound := scaled_sparse_bound(run, _product(run), x)) is not None:
             return count, bound
     return 1, factors[-1].norm(x)
-
-
-def _scaled_sparse_bound(run: Sequence[Linear], x: Tensor) -> Scalar | None:
-    """For a sparse matrix between diagonals, the bound that `Matrix` gives their product."""
-    mixing = [factor for factor in run if not factor.entrywise]
-    if len(mixing) != 1 or not isinstance(mixing[0], Matrix) or not mixing[0].sparse:
-        return None
-    L = _product(run).magnitudes(x)
-    assert L is not None
-    image, roots = L(torch.ones_like(x.real)), []
-    for first, back in [(image, L.adjoint), (L.adjoint(torch.ones_like(image)), L.forward)]:
-        shares, peak = levelled(first)
-        sums = back(matched(shares, x))
-        roots.append(root(peak) * root(in_float64(largest(sums, sums), x)))
-    return torch.minimum(*roots)
 
 
 class Sum(Linear):
@@ -197,7 +178,7 @@ class Sum(Linear):
         return adjoint_at(self.first, y, x) + adjoint_at(self.second, y, x)
 
     def bound(self, x: Tensor) -> Scalar:
-        if (exact := _exact_norm(self, x)) is not None:
+        if (exact := exact_norm(self, x)) is not None:
             return exact
         norms, parts = (
             (self.first.norm(x), self.second.norm(x)),
@@ -343,21 +324,6 @@ class Stack(Linear):
         return list(zip(self._operators(), y.unbind(self.dim)))
 
 
-def _exact_norm(A: Linear, x: Tensor) -> Scalar | None:
-    if A.entrywise:
-        return largest(A(torch.ones_like(x)).abs(), x)
-    if (matrix := A.as_matrix()) is not None:
-        return spectral_norm(in_float64(matrix, x))
-    if (response := A.frequency_response(x)) is not None:
-        return _peak(response.gains.abs(), x)
-    return None
-
-
-def _peak(gains: Tensor, x: Tensor) -> Scalar:
-    """The largest gain, with room for the rounding of the FFT."""
-    return largest(gains, x) * (1 + 64 * torch.finfo(real_dtype(x)).eps)
-
-
 def _combined(first: LinearLike, second: LinearLike, x: Tensor, add: bool) -> Response | None:
     """The response of a sum, or of `second` after `first`."""
     a = as_linear(first).frequency_response(x)
@@ -369,12 +335,12 @@ def _combined(first: LinearLike, second: LinearLike, x: Tensor, add: bool) -> Re
 
 
 def _blur_before_subsampling(factors: Sequence[Linear], x: Tensor) -> Tensor | None:
-    """The blur's gains, if that is what these are, and the subsampling divides the image."""
+    """The blur's gains, if that is what these are."""
     factor = factors[0].subsampling
     response = _product(factors[1:]).frequency_response(x) if factor else None
     if response is None or response.axes != 2 or not (response.real or x.is_complex()):
         return None
-    return None if x.shape[-2] % factor or x.shape[-1] % factor else response.gains
+    return response.gains
 
 
 def _masked(

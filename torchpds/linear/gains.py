@@ -16,6 +16,8 @@ from .._support.spectral import spectral_norm
 
 TIE, MOST_TIES = 1e-14, 4096  # frequencies that tie with the strongest share its gradient
 LIKELIEST = 16  # how many frequencies are solved before the rest are ruled out
+FEW_CHANNELS = 4  # up to which K*K is formed at every frequency
+AT_ONCE = 512  # frequencies, of more channels
 
 
 def largest_power(kernel: Tensor, grid: Sequence[int]) -> Tensor:
@@ -24,7 +26,8 @@ def largest_power(kernel: Tensor, grid: Sequence[int]) -> Tensor:
         kernel = kernel.transpose(0, 1)
     if not (kernel.is_cpu and readable(kernel) and kernel.numel() and math.prod(grid)):
         return _at_every_frequency(kernel, grid)
-    phases = _phases(_strongest_frequencies(kernel.detach(), grid), kernel.shape[2:], grid)
+    search = _strongest_frequencies if kernel.shape[1] <= FEW_CHANNELS else _coarse_to_fine
+    phases = _phases(search(kernel.detach(), grid), kernel.shape[2:], grid)
     if kernel.shape[1] == 1 and not kernel.is_complex():
         waves = torch.from_numpy(phases.view(np.float64) / math.sqrt(phases.shape[1]))
         responses = (kernel.flatten(1) @ waves).flatten()
@@ -78,6 +81,53 @@ def _largest_matrix(entries: Tensor, n: int) -> int:
     rivals = (upper > solved(places).max() * (1 + 4e-15)).nonzero()[:, 0]
     places = torch.cat([places, rivals])
     return int(places[solved(places).argmax()])
+
+
+def _coarse_to_fine(kernel: Tensor, grid: Sequence[int]) -> np.ndarray:
+    """The strongest frequency, by branch and bound on ever finer grids.
+
+    Between two frequencies, ‖K‖ is at most their linear interpolation plus a parabola, as a norm is
+    convex, and Bernstein's inequality bounds the second derivative of K.
+    """
+    if not kernel.isfinite().all():
+        return np.zeros((1, len(grid)), int)
+    sizes, taps = kernel.shape[2:], kernel.flatten(2).to(torch.complex128).movedim(2, 0)
+    turns = [math.pi * (size - 1) / points for size, points in zip(sizes, grid)]  # at each step
+    counts = [points + 1 if turn else 1 for points, turn in zip(grid, turns)]
+    if not kernel.is_complex():
+        counts[0] = min(counts[0], grid[0] // 2 + 2)
+    strides = [2 ** max(int(math.log2(0.8 / turn)), 0) if turn else 1 for turn in turns]
+    upper, solved = np.full(counts, np.inf), np.zeros(counts, bool)
+    while True:
+        nodes = [np.union1d(np.arange(0, n, stride), [n - 1]) for n, stride in zip(counts, strides)]
+        slack = sum((stride * turn) ** 2 / 8 for stride, turn in zip(strides, turns) if stride > 1)
+        wanted, best = np.zeros(counts, bool), upper.max(initial=0, where=solved)
+        wanted[np.ix_(*nodes)] = True
+        places = np.argwhere(wanted & ~solved & (upper * (1 + slack / 2) > best))
+        for first in range(0, len(places), AT_ONCE):
+            some = places[first : first + AT_ONCE]
+            matrices = torch.tensordot(torch.from_numpy(_phases(some, sizes, grid).T), taps, 1)
+            powers = torch.linalg.eigvalsh(matrices.mH @ matrices)[:, -1]
+            upper[tuple(some.T)], solved[tuple(some.T)] = powers.relu().sqrt().numpy(), True
+        if not slack:
+            return np.array([np.unravel_index(np.where(solved, upper, -1).argmax(), counts)])
+        bound = upper[np.ix_(*nodes)]
+        peak = bound.max() / (1 - slack)
+        for own, turn in zip(nodes, turns):
+            bound = _between(np.moveaxis(bound, 0, -1), own, peak * turn**2)
+        upper = np.where(solved, upper, np.minimum(upper, bound))
+        strides = [max(stride // 2, 1) for stride in strides]
+
+
+def _between(values: np.ndarray, nodes: np.ndarray, curvature: float) -> np.ndarray:
+    """Upper bounds at every index of the last axis, from those at the nodes."""
+    index = np.arange(nodes[-1] + 1)
+    after = np.searchsorted(nodes, index)
+    before = np.maximum(after - 1, 0)
+    behind, ahead = index - nodes[before], nodes[after] - index
+    share = ahead / np.maximum(behind + ahead, 1)
+    line = share * values[..., before] + (1 - share) * values[..., after]
+    return line + curvature * behind * ahead / 2
 
 
 @functools.lru_cache(64)

@@ -25,6 +25,8 @@ ALIKE = 0.73  # the luminance's share of the detail, above which colours are den
 # the solver leaves the borders ringing, and a share of a lossy format's step.
 OF_CONTRAST, OF_STEP = 0.07, 0.12
 MISSING = 1e3  # the noise that a missing value is given, beside that of the others
+WILD, SAMPLED = 0.01, 1 << 16  # the share of values that may be wild, and how many are looked at
+FURTHEST = 1e18  # from a tile's median, in the model's units, so that single precision holds it
 
 
 class Job(NamedTuple):
@@ -75,7 +77,7 @@ def denoised(
             continue
         first = image.flat[known.argmax()]
         least, most = (float(end(image, where=known, initial=first)) for end in (np.min, np.max))
-        units = _units(job, photograph, most - least, kernel)
+        units = _units(job, photograph, _extent(image, known) or most - least, kernel)
         change = np.zeros(image.shape, np.float32)
         for (rows, down), (columns, across) in tiles:
             if (there := known[rows, columns]).any():
@@ -121,6 +123,13 @@ def _alike(photograph: Photograph, k: int, noise: dict[int, Noise]) -> bool:
     return bool(products.sum() / 3 > ALIKE * products.trace())
 
 
+def _extent(image: np.ndarray, known: np.ndarray) -> float:
+    """The range of all but a few values, which may be stars or stand for missing ones."""
+    stride = max(round((image.size / SAMPLED) ** 0.5), 1)
+    some = image[::stride, ::stride][known[::stride, ::stride]].astype(np.float64)
+    return float(np.ptp(np.quantile(some, [WILD, 1 - WILD], method="nearest"))) if some.size else 0
+
+
 def _units(
     job: Job, photograph: Photograph, extent: float, kernel: np.ndarray | None
 ) -> list[Noise]:
@@ -141,7 +150,10 @@ def _contrast(image: np.ndarray, photograph: Photograph, kernel: np.ndarray) -> 
     grid = image[::lag, ::lag]
     grid = np.where(photograph.known(grid), grid, np.nan).astype(np.float64)
     steps = np.concatenate([abs(np.diff(grid, axis=axis)).ravel() for axis in (0, 1)])
-    return float(np.nansum(steps) / max(np.isfinite(steps).sum(), 1))
+    steps = steps[np.isfinite(steps)]
+    if not steps.size:
+        return 0.0
+    return float(steps.clip(0, 10 * np.quantile(steps, 1 - WILD) or None).mean())
 
 
 def _store(target: np.ndarray, values: np.ndarray, photograph: Photograph) -> None:
@@ -184,8 +196,10 @@ def _change(
     model: nn.Module, tile: np.ndarray, known: np.ndarray, job: Job, kernel: np.ndarray | None
 ) -> np.ndarray:
     """What the model adds to a tile, whose noise is 1 if the job knows it."""
-    centre = (tile * known).sum((0, 1)) / known.sum((0, 1)).clip(1)
-    values = np.where(known, tile, centre) - (centre if job.noise else 0)
+    centre = np.ma.median(np.ma.array(tile, mask=~known), (0, 1)).filled(0)
+    values = (np.where(known, tile, centre) - (centre if job.noise else 0)).clip(
+        -FURTHEST, FURTHEST
+    )
     y, there = (torch.from_numpy(v).permute(2, 0, 1)[None] for v in (values.astype("f"), known))
     if isinstance(model, Reconstructor):
         noise = job.noise[0].luminance if job.noise and len(job.noise) == 3 else 1.0

@@ -40,7 +40,9 @@ def is_noise(value: object, y: object) -> bool:
         return False
     if value.shape[-2:] != y.shape[-2:]:
         return False
-    return not (readable(value) and value.any() and not value.all() and value.eq(value.bool()).all())
+    return not (
+        readable(value) and value.any() and not value.all() and value.eq(value.bool()).all()
+    )
 
 
 def understood(parts: Sequence[tuple[object, object]], noise: Scalar | None) -> Given:
@@ -65,7 +67,9 @@ def _one(measured: object, operator: Operator | None, noise: Scalar | None) -> G
             f"y must be a batch, such as (batch, channels, height, width), not shape "
             f"{tuple(y.shape)}; add the missing axes with [None]."
         )
-    A = physics.as_linear(physics.operator(Identity() if operator is None else operator, "operator"))
+    A = physics.as_linear(
+        physics.operator(Identity() if operator is None else operator, "operator")
+    )
     noise = tensor(nonnegative(noise_in(y, A) if noise is None else noise, "noise"), y)
     if noise.ndim == 1 and noise.shape[0] == y.shape[0]:
         noise = per_sample(noise, y)

@@ -1,5 +1,7 @@
 """What was measured, and the real planes in which the network sees the unknown."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -16,8 +18,17 @@ QUIETEST = 1e-15  # the least noise, as a share of the largest measurement, whos
 UNEVEN = 30  # the most times that a noise is below its level, in a solve by conjugate gradients
 PHASE_CYCLES = 3.0  # across an image: the bandwidth of the phase that is taken out
 ACCURACY = 0.02  # of an iterated resolvent, in units of the first estimate's error
-MOST_STEPS, FIXED_STEPS = 128, 24  # of conjugate gradients: where they can stop early, and elsewhere
-CONDITION = 0.6  # the largest condition number of such a solve, over the square of its steps
+
+
+class Budget(NamedTuple):
+    """Steps of conjugate gradients, and the largest curvature of a data term that they follow."""
+
+    steps: int
+    stiffest: float
+
+
+# A solve stops early only where that waits for no GPU.
+STOPPING, FIXED = Budget(96, 700), Budget(48, 200)
 
 
 class Measurements:
@@ -107,7 +118,7 @@ class DataResolvent(Prox):
 
     With no closed form it takes conjugate-gradient steps from its last result. So its error fades
     as the iteration settles, and the limit is the exact one. Those steps cannot follow very weak
-    noise, so there the data term is weakened until they can.
+    noise, so there the data term is weakened until they can, by the factor `trust`.
     """
 
     keeps_precision = True
@@ -116,28 +127,37 @@ class DataResolvent(Prox):
         super().__init__()
         self.data, self.unit, self.last = data, unit, start
         self.spectra = deconvolution_by(data.operator, data.like, data.y, data.weight)
-        self.steps = MOST_STEPS if start.is_cpu and readable(start) else FIXED_STEPS
-        excess = per_sample(stiffness.flatten(), data.y) / (CONDITION * self.steps**2)
-        self.iterated_weight = data.bounded() / (1 + excess)
+        self.budget = STOPPING if start.is_cpu and readable(start) else FIXED
+        self.trust = torch.ones_like(stiffness)
+        if self.spectra is None and self._closed_form(start, unit.square()) is None:
+            self.trust = share_within(stiffness, self.budget.stiffest)
+        self.iterated_weight = data.bounded() * per_sample(self.trust.flatten(), data.y)
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         data, unit = self.data, self.unit
         reach = step * unit.square()
-        x = data.from_planes(v * unit)
-        scaled = per_sample(reach.flatten(), x)
-        if self.spectra is None:
-            exact = data.operator.least_squares(x, data.y, data.weight, scaled)
-        else:
-            exact = self.spectra.solved(x, scaled * data.weight)
-        if exact is not None:
+        if (exact := self._closed_form(v, reach)) is not None:
             return data.to_planes(exact) / unit
         weight, misfit = self.iterated_weight, data.y - data.predicted(self.last * unit)
         right = v - self.last + step * unit * data.pulled_back(weight * misfit)
         enough = ACCURACY**2 * total(torch.ones_like(v))
         self.last = self.last + conjugate_gradients(
-            lambda u: u + reach * data.normal(u, weight), right, self.steps, enough
+            lambda u: u + reach * data.normal(u, weight), right, self.budget.steps, enough
         )
         return self.last
+
+    def _closed_form(self, v: Tensor, reach: Tensor) -> Tensor | None:
+        data = self.data
+        x = data.from_planes(v * self.unit)
+        step = per_sample(reach.flatten(), x)
+        if self.spectra is None:
+            return data.operator.least_squares(x, data.y, data.weight, step)
+        return self.spectra.solved(x, step * data.weight)
+
+
+def share_within(value: Tensor, most: float) -> Tensor:
+    """The factor that holds a value below `most`. It is smooth, and 1 well below that."""
+    return torch.hypot(value / most, torch.ones_like(value)).reciprocal()
 
 
 class Anchored(Prox):

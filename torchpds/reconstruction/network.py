@@ -147,7 +147,7 @@ class Problems(nn.Module):
         super().__init__()
         self.model, self.colour, self.pull = model, data.colour, pull
         self.resolvent = DataResolvent(data, start.unit, start.planes, start.stiffness)
-        self.memory: Memory | Tensor = start.features
+        self.memory: Memory | Tensor = start.features(self.resolvent.trust)
         self.latest = Problem()
 
     def forward(self, t: int, x: Tensor) -> Problem:

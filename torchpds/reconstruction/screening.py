@@ -25,7 +25,8 @@ MISSING = 100  # an entry whose noise is so many times that level need not be a 
 SAMPLED = 4096  # entries, from which a quantile is found
 # A value is wild so many times the range of the others outside it: alone, and among others like it.
 HOT, HUGE = 5, 1e3
-MISFIT, SLACK = 3, 0.01  # a result may miss y by so many times its noise, or a share of its contrast
+# A result may miss y by so many times its noise, or by a share of its contrast.
+MISFIT, SLACK = 3, 0.01
 
 
 class Screened(NamedTuple):

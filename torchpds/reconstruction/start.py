@@ -19,28 +19,35 @@ from ..linear.closed_forms import from_spectrum, half_spectrum, spectrum
 from ..linear.estimates import hashed_noise
 from ..prox.base import total
 from ..prox.conjugate_gradients import conjugate_gradients
-from .measurements import Measurements
+from .measurements import Measurements, share_within
 from .stages import PlaneFilters
 
 STEPS = 40  # of conjugate gradients, in each solve
 REFINEMENTS = 2  # of the roughness
 RIDGE = 1e-6  # beside D*D, for an operator that loses the mean
-STIFFEST = 1e3  # the most that the data may outweigh the penalty in conjugate gradients
+STIFFEST = 200  # the most that the data may outweigh the penalty in conjugate gradients
 UNEVEN = 3  # the most times that a noise counts as below its level
 TINY = 1e-30
 
 
 class Start(NamedTuple):
-    """The estimate in its `unit`, one a sample, and a row of `features` for each plane.
+    """The estimate in its `unit`, one a sample.
 
     Attributes:
-        stiffness: about the largest curvature of the data term, in that unit.
+        variances: for each plane, those of its error in each band, and that of its differences.
+        curvature, stiffness: the mean curvature of the data term, and about its largest one.
     """
 
     planes: Tensor
     unit: Tensor
-    features: Tensor
+    variances: Tensor
+    curvature: Tensor
     stiffness: Tensor
+
+    def features(self, trust: Tensor) -> Tensor:
+        """A row for each plane, if the data term has that factor."""
+        curvature = (trust * self.curvature)[..., 0].expand(-1, self.planes.shape[1], 1)
+        return (torch.cat([self.variances, curvature], 2).clamp(1e-4, 1e4).log() / 2).flatten(0, 1)
 
 
 def first_estimate(data: Measurements, roughness: Tensor | None = None) -> Start:
@@ -79,14 +86,9 @@ def first_estimate(data: Measurements, roughness: Tensor | None = None) -> Start
     unit = (
         bands.mean((1, 2), keepdim=True) + 1e-4 / (curvature + 1 / variance).mean(1, True)[..., 0]
     )
-    sizes = [
-        bands / unit,
-        variance[..., 0] / unit,
-        (unit * curvature[..., 0]).expand(-1, zero.shape[1], 1),
-    ]
-    features = (torch.cat(sizes, 2).clamp(1e-4, 1e4).log() / 2).flatten(0, 1)
-    unit = unit.sqrt()[..., None]
-    return Start((mean + x) / unit, unit, features, unit.square() * torch.maximum(power, curvature))
+    variances, square = torch.cat([bands, variance[..., 0]], 2) / unit, unit[..., None]
+    unit, stiffness = square.sqrt(), square * torch.maximum(power, curvature)
+    return Start((mean + x) / unit, unit, variances, square * curvature, stiffness)
 
 
 class _System:
@@ -114,7 +116,7 @@ class _System:
     def trust(self, variance: Tensor) -> Tensor:
         """The factor on the data term, which keeps conjugate gradients well conditioned."""
         stiffness = self.curvature * variance.mean(1, keepdim=True)
-        return 1 / (1 + stiffness / STIFFEST) if self.gains is None else torch.ones_like(stiffness)
+        return share_within(stiffness if self.gains is None else 0 * stiffness, STIFFEST)
 
     def determined(self, error: Tensor, variance: Tensor) -> Tensor:
         """The share of each plane that the data determine, from a sample of the error."""
@@ -137,7 +139,11 @@ class _System:
         def hessian(x: Tensor) -> Tensor:
             return trust * self.data.normal(x, self.weight) + (_laplacian(x) + RIDGE * x) / variance
 
-        return guess + conjugate_gradients(hessian, right - hessian(guess), STEPS)
+        scale = (variance / variance.mean(1, keepdim=True)).sqrt()  # planes may differ greatly
+        residual = scale * (right - hessian(guess))
+        return guess + scale * conjugate_gradients(
+            lambda u: scale * hessian(scale * u), residual, STEPS
+        )
 
 
 def _gains(data: Measurements) -> Tensor | None:

@@ -15,7 +15,7 @@ from .._support.weights import zero_from
 from ..layer import unroll
 from ..linear import Linear
 from ..reconstruction.measurements import Measurements
-from ..reconstruction.network import LIMIT_STEPS, Reconstructor, Problems, restored
+from ..reconstruction.network import LIMIT_STEPS, Problems, Reconstructor, restored
 from ..reconstruction.start import first_estimate
 from .board import log_steps
 from .degradations import MIX, Degradation, log_uniform
