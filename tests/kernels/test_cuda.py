@@ -79,6 +79,14 @@ def test_the_compiled_code_is_right_in_both_orders_and_races_without_its_barrier
 
 
 @pytest.mark.slow
+@pytest.mark.skipif("NEWEST_TRITON" not in os.environ, reason="NEWEST_TRITON names no folder")
+@pytest.mark.parametrize("job", TRITON_CASES)
+def test_the_newest_tritons_code_is_right_and_has_no_race(python, job):
+    report = python(SUPPORT / "simulate.py", job, PYTHONPATH=os.environ["NEWEST_TRITON"])
+    assert json.loads(report) == {"faults": [], "wrong": 0, "kernels": KERNELS[job]}
+
+
+@pytest.mark.slow
 @needs_triton
 def test_an_image_takes_at_most_a_hundred_launches(python):
     assert int(python(SUPPORT.parents[1] / "benchmarks" / "launches.py").split()[0]) <= 100

@@ -64,3 +64,23 @@ SCALED = {
 def test_a_bound_scales_with_its_operator(name, scale):
     x = torch.rand(1, 1, 2, 8)
     close(SCALED[name](scale).norm(x) / scale, SCALED[name](1.0).norm(x), 1e-5)
+
+
+@pytest.mark.parametrize("size", [(15, 15), (16, 16), (11, 13)])
+@pytest.mark.parametrize("kernel", [torch.ones(5, 5), torch.arange(-4.0, 8).reshape(3, 4)])
+def test_a_subsampled_blur_has_a_close_bound_at_any_size(size, kernel):
+    A = linear.Subsample(3) @ linear.Blur(kernel.double())
+    basis = torch.eye(size[0] * size[1]).double().reshape(-1, 1, *size)
+    exact = torch.linalg.matrix_norm(A(basis).flatten(1), 2)
+    assert exact <= A.norm(basis[:1]) <= 1.25 * exact
+
+
+@pytest.mark.parametrize("grid", [(64, 45), (5, 130), (301,), (9, 20, 17)])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_convolution_of_many_channels_has_its_exact_norm(grid, dtype):
+    for sizes in ([3, 3, 3], [1, 4, 2], [5, 1, 1]):
+        kernel = torch.randn(7, 6, *sizes[: len(grid)], dtype=dtype)
+        exact = torch.linalg.matrix_norm(torch.fft.fftn(kernel, grid).flatten(2).movedim(2, 0), 2)
+        A = linear.Convolution(kernel, padding_mode="circular")
+        bound = float(A.norm(torch.zeros(1, 6, *grid, dtype=dtype)))
+        assert bound == pytest.approx(float(exact.max()), rel=1e-9)

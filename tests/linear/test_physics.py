@@ -116,3 +116,27 @@ def test_what_is_meant_gets_none():
     x = rand(4, 1, 4, 4)
     assert LAYER(problem_of(x, wrong(norm=3.0)), x).isfinite().all()
     assert pds.TotalVariationDenoiser()(x, rand(4, 1, 1, 1)).isfinite().all()
+
+
+def test_its_prox_is_not_trusted_at_steps_where_it_is_wrong_and_is_left_as_it_was():
+    class Cancelling(Masking):
+        solver = "mine"
+
+        def prox_l2(self, z, y, gamma):
+            self.solver = "other"
+            return (z + gamma * self.mask * y) / (1 + gamma * self.mask**2) + 1e-9 * gamma**2
+
+    physics, y, v = Cancelling(0.5 + rand(4, 5)), randn(2, 1, 4, 5), randn(2, 1, 4, 5)
+    own = prox.LeastSquares(y, linear.Diagonal(physics.mask))
+    for step in (1.0, 1e5):
+        close(prox.LeastSquares(y, physics)(v, step), own(v, step), 1e-6)
+    assert physics.solver == "mine"
+
+
+def test_a_physics_that_is_not_linear_is_refused_by_name():
+    class Squaring(Masking):
+        def A(self, x):
+            return x * x
+
+    with pytest.raises(TypeError, match="Squaring is not linear"):
+        linear.Physics(Squaring(1.0))(randn(2, 5))

@@ -211,3 +211,16 @@ def test_a_noisy_channel_that_the_file_calls_alpha_gets_a_warning(cli):
     tifffile.imwrite("in.tif", with_noise(np.full((20, 20, 4), 100), 10), photometric="rgb")
     cli("denoise", "in.tif", "--out", "out.tif")
     assert "as alpha" in cli.stderr
+
+
+@pytest.mark.parametrize("value", [1e5, -3e38])
+@pytest.mark.parametrize("blurred", [False, True])
+def test_one_wild_pixel_does_not_spoil_the_rest(cli, value, blurred):
+    clean, kernel = CAMERA[100:164, 200:264], np.ones((3, 3)) / 9
+    np.save("kernel.npy", kernel)
+    y = ndimage.convolve(clean, kernel) if blurred else clean
+    y = (y + np.random.default_rng(0).normal(0, 4, y.shape)).astype("f")
+    options, scores = ["--blur", "kernel.npy"] * blurred, []
+    for y[3, 3] in (y[3, 3], value):
+        scores.append(psnr(denoised(cli, y, *options)[0][16:, 16:], clean[16:, 16:]))
+    assert scores[1] > scores[0] - 0.3

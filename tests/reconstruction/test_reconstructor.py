@@ -96,7 +96,7 @@ def test_a_pruned_gate_follows_its_parameters(build):
 
 def test_a_smooth_phase_is_taken_out_but_two_unlike_parts_are_not_mixed():
     def planes(x):
-        data = Measurements(x, linear.Identity(), torch.ones(1, 1, 1, 1))
+        data = Measurements(x, linear.Identity(), *[torch.ones(1, 1, 1, 1)] * 2)
         close(data.from_planes(data.to_planes(x)), x, 1e-6)
         return data.to_planes(x)
 
@@ -109,9 +109,9 @@ def test_a_smooth_phase_is_taken_out_but_two_unlike_parts_are_not_mixed():
 @pytest.mark.slow
 def test_its_steps_are_admissible_and_its_limit_minimises_its_last_problem(model):
     y, operator = GREY[..., :8, :8].double(), linear.Blur(SHAKE[:3, :3].double(), "zeros")
-    data = Measurements(y, operator, torch.full((1, 1, 1, 1), 0.03).double())
+    data = Measurements(y, operator, *[torch.full((1, 1, 1, 1), 0.03).double()] * 2)
     start = first_estimate(data)
-    problems = network.problems(model, data, start)
+    problems = network.Problems(model, data, start)
     progress, records = unroll(start.planes, model.layer, problems, 500, keep=True)
     problem = progress.stage.problem
     for record in records[21:24]:
@@ -250,5 +250,5 @@ def test_its_training_improves_it_and_resumes_to_the_same_weights(cli, monkeypat
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_the_weight_is_one_over_the_variance_of_each_real_part(dtype):
     noise = 0.3 * torch.randn(1, 1, 200, 200, dtype=dtype)
-    data = Measurements(noise, linear.Identity(), torch.full((1, 1, 1, 1), 0.3).double())
+    data = Measurements(noise, linear.Identity(), *[torch.full((1, 1, 1, 1), 0.3).double()] * 2)
     assert float(data.weight * data.y.real.var()) == pytest.approx(1, rel=0.03)

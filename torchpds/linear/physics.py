@@ -1,11 +1,13 @@
 """Operators of other libraries."""
 
+import contextlib
 import math
+import weakref
 
 import torch
 from torch import Tensor
 
-from .._support.checks import Scalar, readable
+from .._support.checks import Scalar, readable, tracing
 from .._support.tensors import broadcastable, per_sample, tensor
 from .._support.terms import offers
 from .base import Linear, LinearLike, Operator, PhysicsLike, adjoint_at, is_uniform
@@ -14,6 +16,7 @@ from .estimates import estimate_norm, hashed_noise
 CONDITIONS = [2 * 10.0**k for k in range(1, 9)]  # of the problems on which a prox is tested
 ROUNDING = 1e-6  # its relative error, over the root of that number; a physics may hold float32
 NONLINEAR = ("SpatialUnwrapping", "PhaseRetrieval")  # whatever they derive from
+_TESTED: weakref.WeakValueDictionary[int, object] = weakref.WeakValueDictionary()  # and linear
 
 
 class Physics(Linear):
@@ -36,7 +39,8 @@ class Physics(Linear):
                 "lacks; if it is linear, wrap its function in linear.Function."
             )
         self.physics = physics
-        self._known_linear = is_a(physics, "LinearPhysics") and not is_a(physics, *NONLINEAR)
+        declared = is_a(physics, "LinearPhysics") and not is_a(physics, *NONLINEAR)
+        self._known_linear = declared or (not tracing() and id(physics) in _TESTED)
 
     def multiply(self, x: Tensor) -> Tensor:
         if not self._known_linear and readable(x) and x.numel():
@@ -71,6 +75,7 @@ class Physics(Linear):
         try:
             return self.physics.prox_l2(v, target, reach)  # type: ignore[attr-defined]
         finally:  # deepinv's sets the options of its solver on the physics
+            attributes.clear()
             attributes.update(before)
 
     @torch.no_grad()
@@ -112,6 +117,8 @@ class Physics(Linear):
                 "supported; linearise it, or use a solver for nonlinear problems."
             )
         self._known_linear = True
+        with contextlib.suppress(TypeError):  # it takes no weak reference
+            _TESTED[id(self.physics)] = self.physics
 
 
 class _Foreign(Linear):

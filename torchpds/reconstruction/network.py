@@ -18,7 +18,7 @@ from ..layer import UnrolledPDS
 from ..linear.base import Operator
 from .arguments import Given, either, is_noise, understood
 from .measurements import Anchored, DataResolvent, Measurements
-from .physics import as_channels, unstacked
+from .physics import as_channels, recognised, unstacked
 from .screening import screened, warn_of_misfit
 from .stages import Limit, Memory, Shared, Stage
 from .start import Start, first_estimate
@@ -122,6 +122,7 @@ class Reconstructor(Denoiser):
         self, given: Given, shape: Sequence[int] | None, iterations: int | None
     ) -> Tensor:
         A, like = on_images(given.operator, given.y, shape)
+        A = recognised(A, like, given.y)
         warn_if_slices_mix(A, like)
         screen = screened(given.y, A, given.noise, like)
         data = Measurements(screen.y, A, screen.noise, screen.level)

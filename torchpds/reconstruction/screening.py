@@ -61,6 +61,8 @@ def screened(y: Tensor, operator: Linear, noise: Tensor, like: Tensor) -> Screen
         calm = _by_parts(y, counted, level, operator.entrywise)
         if operator.entrywise:
             known = (y - calm) / torch.where(seen, flat, 1)
+        else:
+            counted = counted & (y == calm)
         y = calm
 
     unit = inverse_peak(flat, sample_axes(y))

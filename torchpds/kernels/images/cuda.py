@@ -12,7 +12,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..runtime import triton_blocks
-from ..runtime.triton_blocks import Repeated, for_triton
+from ..runtime.triton_blocks import Repeated, for_triton, total
 from ..signals import layout as step_columns
 from . import formulas, layout
 from .formulas import Site, Vector
@@ -130,14 +130,14 @@ def kernel(
         d_gamma, d_relaxation, d_eta = descend_back_from(
             pulled, following, d_own, d_after, data, later, True
         )
-        tl.store(sums + STEP_COLUMNS + GAMMA, tl.sum(d_gamma, 0), exists)
-        tl.store(sums + STEP_COLUMNS + RELAXATION, tl.sum(d_relaxation, 0), exists)
-        tl.store(sums + STEP_COLUMNS + ETA, tl.sum(d_eta, 0), exists)
+        tl.store(sums + STEP_COLUMNS + GAMMA, total(d_gamma), exists)
+        tl.store(sums + STEP_COLUMNS + RELAXATION, total(d_relaxation), exists)
+        tl.store(sums + STEP_COLUMNS + ETA, total(d_eta), exists)
         if t >= 0:
             sums += iterations * STEP_COLUMNS
             d_relaxation, d_eta = ascend_back_from(rise, own, lower, d_own, d_after, data, site)
-            tl.store(sums + RELAXATION, tl.sum(d_relaxation, 0))
-            tl.store(sums + ETA, tl.sum(d_eta, 0))
+            tl.store(sums + RELAXATION, total(d_relaxation))
+            tl.store(sums + ETA, total(d_eta))
 
 
 class _Run:

@@ -86,7 +86,12 @@ def signed(value: Block, x: Block) -> Block:
 
 @inner
 def total(x: Block) -> Block:
-    return tl.sum(x, 0)
+    """The same in every thread, to the last bit.
+
+    A product that was fused into the first addition would round otherwise in each half of a warp.
+    From Triton 3.8 all its threads store their sums at one address, where any may win.
+    """
+    return tl.sum(tl.where(x == 0, 0, x), 0)
 
 
 @inner

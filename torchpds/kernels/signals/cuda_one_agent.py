@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import triton.language as tl
 
-from ..runtime.triton_blocks import Block, Pointer, clip, inner, signed
+from ..runtime.triton_blocks import Block, Pointer, clip, inner, signed, total
 from . import layout
 from .layout import Inputs, Outputs, Plan
 
@@ -90,7 +90,7 @@ def deliver(
     if wide:
         tl.store(target + sample * width + index, block, (index >= 0) & (index < width))
     else:
-        tl.store(target + sample, tl.sum(block, 0))
+        tl.store(target + sample, total(block))
 
 
 @inner
@@ -140,14 +140,14 @@ def backward(
             u_fall, a_fall = fall(d_u, i), fall(d_a, i)
             d_move = d_x + eta * u_fall
             d_relaxation = d_u * (clip(a, data.nu) - u) + data.scale * d_move * (node - x)
-            tl.store(d_steps + RELAXATION, tl.sum(d_relaxation, 0))
-            tl.store(d_steps + ETA, tl.sum(node * a_fall + rho * (node - x) * u_fall, 0))
+            tl.store(d_steps + RELAXATION, total(d_relaxation))
+            tl.store(d_steps + ETA, total(node * a_fall + rho * (node - x) * u_fall))
             d_result = tl.load(
                 out.result + sample * points + i, data.inside & (now + 0 * i == iterations - 1), 0
             )
             d_node = rho * d_move + eta * a_fall + d_result
             d_value = tl.where(tl.abs(value) < tau * data.mu, 0, d_node)
-            tl.store(d_steps + GAMMA, tl.sum(d_value * (node - x), 0) / gamma)
+            tl.store(d_steps + GAMMA, total(d_value * (node - x)) / gamma)
             d_force = -tau * d_value
             d_mu += signed(d_force, value)
             d_weight += d_force * (x - data.signal)
