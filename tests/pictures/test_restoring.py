@@ -221,6 +221,7 @@ def test_one_wild_pixel_does_not_spoil_the_rest(cli, value, blurred):
     y = ndimage.convolve(clean, kernel) if blurred else clean
     y = (y + np.random.default_rng(0).normal(0, 4, y.shape)).astype("f")
     options, scores = ["--blur", "kernel.npy"] * blurred, []
-    for y[3, 3] in (y[3, 3], value):
+    for corner in (y[3, 3], value):
+        y[3, 3] = corner
         scores.append(psnr(denoised(cli, y, *options)[0][16:, 16:], clean[16:, 16:]))
     assert scores[1] > scores[0] - 0.3

@@ -73,7 +73,7 @@ def test_nor_does_a_hot_pixel_under_a_blur_or_a_large_offset(model):
     y = A(CLEAN) + 0.01 * torch.randn_like(CLEAN)
     right = psnr(model(y, A, 0.01))
     assert psnr(model(torch.where(CORNER, 1e5, y), A, 0.01)) > right - 0.2
-    assert psnr(model(y.double() + 1e7, A, 0.01) - 1e7) > right - 0.2
+    assert psnr(model(y + A(1e7 + 0 * y.double()), A, 0.01) - 1e7) > right - 0.2
 
 
 @pytest.mark.slow
