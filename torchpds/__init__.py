@@ -5,7 +5,7 @@ from ._support.checks import ConvergenceWarning
 from .core.problem import Problem
 from .core.states import State, relocate, start, step
 from .core.steps import Steps, paper_steps
-from .denoisers import FilterDenoiser, FusedLassoDenoiser, TotalVariationDenoiser
+from .denoisers import FilterDenoiser, FusedLassoDenoiser, GraphDenoiser, TotalVariationDenoiser
 from .layer import UnrolledPDS
 from .reconstruction import Reconstructor
 from .schemes import Scheme
@@ -16,8 +16,8 @@ from .verification import verify
 
 __version__ = "0.3.0"
 __all__ = [
-    "ConvergenceWarning", "FilterDenoiser", "FusedLassoDenoiser", "Problem", "Reconstructor",
-    "Scheme", "Solution", "State", "Steps", "TotalVariationDenoiser", "UnrolledPDS", "fields",
-    "linear", "load", "paper_steps", "prox", "relocate", "save", "schemes", "solve", "start",
-    "step", "verify",
+    "ConvergenceWarning", "FilterDenoiser", "FusedLassoDenoiser", "GraphDenoiser", "Problem",
+    "Reconstructor", "Scheme", "Solution", "State", "Steps", "TotalVariationDenoiser",
+    "UnrolledPDS", "fields", "linear", "load", "paper_steps", "prox", "relocate", "save", "schemes",
+    "solve", "start", "step", "verify",
 ]  # fmt: skip

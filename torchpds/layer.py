@@ -171,7 +171,7 @@ def unroll(
     source = Source(problem, _length(layer, problem, iterations), x0, state)
     with one_call():
         plan = _plan(layer, source, layer.scheme if scheme is None else scheme)
-        return _run(layer, plan, source, iterations, keep)
+        return run_plan(layer, plan, source, iterations, keep)
 
 
 def _output(x0: Tensor, layer: UnrolledPDS, problem: Problems, iterations: int | None) -> Tensor:
@@ -183,11 +183,11 @@ def _output(x0: Tensor, layer: UnrolledPDS, problem: Problems, iterations: int |
         fusible = isinstance(plan, Preconditioned) and not _is_implicit(layer)
         if fusible and (x := fused_output(cast(Preconditioned, plan), iterations)) is not None:
             return x
-        return _run(layer, plan, source, iterations, False)[0].last.nodes[-1]
+        return run_plan(layer, plan, source, iterations)[0].last.nodes[-1]
 
 
-def _run(
-    layer: UnrolledPDS, plan: Plan, source: Source, iterations: int, keep: bool
+def run_plan(
+    layer: UnrolledPDS, plan: Plan, source: Source, iterations: int, keep: bool = False
 ) -> tuple[Progress, list[Record]]:
     if implicit := _is_implicit(layer):
         refuse_tracing('gradient="implicit"')

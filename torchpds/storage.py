@@ -15,6 +15,7 @@ FORMAT_VERSION = 2
 HOMES = {
     "FilterDenoiser": "torchpds.denoisers",
     "FusedLassoDenoiser": "torchpds.denoisers",
+    "GraphDenoiser": "torchpds.denoisers",
     "TotalVariationDenoiser": "torchpds.denoisers",
     "Reconstructor": "torchpds.reconstruction",
     "BreakpointModel": "torchpds.cgh",

@@ -7,6 +7,8 @@
     signals/       the fused LASSO denoiser
     images/        the total variation denoiser
     filters/       a composite's share of an iteration, for filters with L1 or L21
+    graphs/        the same for the edges of a graph
+    banded/        banded solves, and whole preconditioned runs
     exact/         the exact fused LASSO
     parameters/    from a denoiser's parameters to its weights and steps
 

@@ -203,3 +203,16 @@ energy_backward = _define(
     f"(Tensor d_energy, Tensor? unused, {_ENERGY}, bool[] wanted) -> Tensor[]",
     "filters.cpu.energy_backward",
 )
+
+# And this, which `graphs/dual.py` describes.
+_EDGE_STEP = (
+    "Tensor point, Tensor move, Tensor dual, Tensor radius, Tensor eta, Tensor share, "
+    "Tensor relaxation, Tensor ends"
+)
+edge_step = _define("edge_step", f"({_EDGE_STEP}) -> (Tensor, Tensor)", "graphs.cpu.edge_step")
+edge_step_backward = _define(
+    "edge_step_backward",
+    f"(Tensor? d_stepped, Tensor? d_force, Tensor? unused, {_EDGE_STEP}, bool[] wanted) "
+    "-> Tensor[]",
+    "graphs.cpu.edge_step_backward",
+)

@@ -69,17 +69,20 @@ class Preconditioned(NamedTuple):
 def preconditioned(
     source: Source, form: Form, owner: StepSchedule, first: Problem, fuse: bool
 ) -> Preconditioned:
-    """The odds of γ's fraction divide all steps, and a composite's multiply its own."""
     x0 = source.x0
     start, duals = RowSteps.starting(system_of(first, form, x0), x0), None
     if source.state is not None:
         start, duals = imported(
             start, source.state, lambda: Balanced(source, None, owner, first).begin(False)[1]
         )
+    dates = reviews(owner.depth, start.system.composites)
+    return Preconditioned(source, start, schedule_of(owner, x0, len(start.steps)), dates, fuse, duals)
+
+
+def schedule_of(owner: StepSchedule, x0: Tensor, composites: int) -> Tensor:
+    """The odds of γ's fraction divide all steps, and a composite's multiply its own."""
     fractions = matched(fractions_near(owner, x0, range(owner.depth)), x0)
     alpha, gamma, relaxation, fill, shares = fractions.split([1, 1, 1, 1, SHARES], 1)
-    shares = torch.constant_pad_nd(shares, [0, max(len(start.steps) - SHARES, 0)], 0.5)
+    shares = torch.constant_pad_nd(shares, [0, max(composites - SHARES, 0)], 0.5)
     factors = (shares * (1 - gamma)) / ((1 - shares) * gamma)
-    columns = [alpha, relaxation * (1 - alpha), 1 / (fill * (1 + alpha).square()), factors]
-    dates = reviews(owner.depth, start.system.composites)
-    return Preconditioned(source, start, torch.cat(columns, 1), dates, fuse, duals)
+    return torch.cat([alpha, relaxation * (1 - alpha), 1 / (fill * (1 + alpha).square()), factors], 1)
