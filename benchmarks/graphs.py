@@ -95,7 +95,9 @@ def trend(points: int, weight: float) -> tuple[Tensor, Tensor, pds.Problem]:
 @torch.no_grad()
 def trend_iterations(weight: float) -> None:
     t, b, problem = trend(3000, weight)
-    first, second = (sparse.eye_array(n - 1, n, k=1) - sparse.eye_array(n - 1, n) for n in (3000, 2999))
+    first, second = (
+        sparse.eye_array(n - 1, n, k=1) - sparse.eye_array(n - 1, n) for n in (3000, 2999)
+    )
     exact = minimiser(b.T, (second @ sparse.diags_array(1 / t.diff().numpy()) @ first), weight).T
     count = first_within(lambda k: pds.UnrolledPDS(iterations=k)(problem, b), exact, 2e-3)
     print(f"| 3,000 points, weight {weight}: iterations to 2e-3 | {count} |")
@@ -103,7 +105,10 @@ def trend_iterations(weight: float) -> None:
 
 @torch.no_grad()
 def trend_time() -> None:
-    layer, cases = pds.UnrolledPDS(iterations=100), [trend(n, 10.0) for n in (3000, 30_000, 300_000)]
+    layer, cases = (
+        pds.UnrolledPDS(iterations=100),
+        [trend(n, 10.0) for n in (3000, 30_000, 300_000)],
+    )
     times = seconds(*(lambda case=case: layer(case[2], case[1]) for case in cases), repeats=3)
     for (t, _, _), own in zip(cases, times):
         print(f"| {len(t):,} points at K = 100: µs a point | {1e6 * own / len(t):.1f} |")
@@ -112,7 +117,9 @@ def trend_time() -> None:
 if __name__ == "__main__":
     torch.manual_seed(0)
     keep_freed_memory()
-    print(f"| graphs, {torch.get_num_threads()} threads | GraphDenoiser | plain loop |\n|---|---|---|")
+    print(
+        f"| graphs, {torch.get_num_threads()} threads | GraphDenoiser | plain loop |\n|---|---|---|"
+    )
     for channels, weight in [(1, 0.1), (1, 0.5), (1, 2.0), (8, 0.1), (8, 0.5), (8, 2.0)]:
         graph_iterations(channels, weight)
     graph_time()

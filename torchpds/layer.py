@@ -16,7 +16,7 @@ from .core.schedule import StepSchedule
 from .core.states import State, advanced, as_iterate, placed, state_of
 from .core.steps import Steps
 from .core.unrolling import CompiledIteration, Plan, Progress, Record, Unroller
-from .core.validation import check_result, check_type
+from .core.validation import check_result, check_type, filled_start
 from .preconditioning.forms import Form
 from .preconditioning.fused import fused_output
 from .preconditioning.plan import Preconditioned, preconditioned
@@ -168,7 +168,7 @@ def unroll(
 ) -> tuple[Progress, list[Record]]:
     """Run a layer with its kind of gradient. Another `scheme` can borrow its fractions."""
     iterations = iterations_to_run(layer.iterations, iterations)
-    source = Source(problem, _length(layer, problem, iterations), x0, state)
+    source = Source(problem, _length(layer, problem, iterations), filled_start(problem, x0), state)
     with one_call():
         plan = _plan(layer, source, layer.scheme if scheme is None else scheme)
         return run_plan(layer, plan, source, iterations, keep)
@@ -177,7 +177,7 @@ def unroll(
 def _output(x0: Tensor, layer: UnrolledPDS, problem: Problems, iterations: int | None) -> Tensor:
     """Only the last node's value, which a kernel may give."""
     iterations = iterations_to_run(layer.iterations, iterations)
-    source = Source(problem, _length(layer, problem, iterations), x0)
+    source = Source(problem, _length(layer, problem, iterations), filled_start(problem, x0))
     with one_call():
         plan = _plan(layer, source, layer.scheme)
         fusible = isinstance(plan, Preconditioned) and not _is_implicit(layer)

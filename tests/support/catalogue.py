@@ -77,6 +77,17 @@ RESOLVENTS = {
     "L2Ball": (prox.L2Ball, lambda x, w: [cp.norm(x, "fro") <= w]),
     "LinfBall": (prox.LinfBall, lambda x, w: [cp.abs(x) <= w]),
     "Simplex": (prox.Simplex, lambda x, w: [x >= 0, cp.sum(x) == w]),
+    "Simplex rows": (lambda w: prox.Simplex(w, dim=-1), lambda x, w: [x >= 0, cp.sum(x, 1) == w]),
+    "L1Ball columns": (lambda w: prox.L1Ball(w, dim=1), lambda x, w: [cp.norm1(x, axis=0) <= w]),
+    "L2Ball rows": (lambda w: prox.L2Ball(w, dim=2), lambda x, w: [cp.norm(x, axis=1) <= w]),
+    "SecondOrderCone": (
+        lambda w: prox.SecondOrderCone(),
+        lambda x, w: [cp.norm(x[:, 1:], axis=1) <= x[:, 0]],
+    ),
+    "Quadratic": (
+        lambda w: prox.Quadratic(w * t(SKEW), t(NORMAL)),
+        lambda x, w: w * cp.sum_squares(x @ A.T) / 2 + dot(NORMAL, x),
+    ),
     "HalfSpace": (
         lambda w: prox.HalfSpace(t(NORMAL), -9 * w),
         lambda x, w: [cp.sum(cp.multiply(NORMAL, x)) <= -9 * w],
@@ -130,6 +141,8 @@ LINEAR = {
     "Matrix sparse": lambda w: linear.Matrix((w * t(A * (A > -0.5))).to_sparse()),
     "Difference": lambda w: linear.Difference(),
     "Difference third": lambda w: linear.Difference(3),
+    "Difference times": lambda w: linear.Difference(2, times=w * t([0.0, 1, 1.5, 4, 4.2, 0])),
+    "Matrix learned": lambda w: w * linear.Matrix(t(A), learn=True),
     "Gradient": lambda w: linear.Gradient(),
     "Incidence": lambda w: linear.Incidence([(0, 1), (1, 2), (0, 2), (2, 5)], 6),
     "Convolution": lambda w: linear.Convolution(w * t(A).reshape(3, 2, 3)),

@@ -39,6 +39,15 @@ class Reconstructing(pds.Reconstructor):
         return super().forward(b[:, None], noise=0.5)[:, 0]
 
 
+class Graph(pds.GraphDenoiser):
+    """Each sample is a ring of six nodes with two channels."""
+
+    def forward(self, b):
+        nodes = torch.arange(6 * b.shape[0], device=b.device)
+        ends = torch.stack([nodes, nodes // 6 * 6 + (nodes + 1) % 6])
+        return super().forward(b.mT.flatten(0, 1), ends).unflatten(0, (-1, 6)).mT
+
+
 class Changing(Unrolled):
     """A problem for each iteration, which follows the iterate, and a loss on every iterate."""
 
@@ -65,6 +74,7 @@ LAYERS = {
     "images, torch": lambda: Images(iterations=3, per_iteration=True, backend="torch"),
     "lines": lambda: Images(0.3, 2, False, resolvent="exact"),
     "filters": lambda: Filters(1.0, 2),
+    "graph": lambda: Graph(0.3, 2, 0.5, True, per_iteration=True),
     "reconstructor": lambda: Reconstructing(1),
     "unrolled": Unrolled,
     "changing": lambda: Changing(per_iteration=True),

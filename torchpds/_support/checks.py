@@ -48,6 +48,13 @@ def require(
         raise error(f"{message} {detail()}" if detail and plain is holds else message)
 
 
+def first_failure(holds: Tensor, what: str = "sample") -> str:
+    """A sentence that names the first few rows in which something is false."""
+    failed = (~holds).reshape(len(holds), -1).any(1).nonzero()[:, 0].tolist()
+    names = ", ".join(map(str, failed[:5])) + f", and {len(failed) - 5} more" * (len(failed) > 5)
+    return f"This concerns {what} {names}."
+
+
 def can_raise(like: Tensor) -> bool:
     """Whether `require` checks a condition on this tensor's device."""
     return like.is_cpu or not (torch.compiler.is_compiling() or capturing(like))

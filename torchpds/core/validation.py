@@ -7,6 +7,7 @@ from .. import prox
 from .._support.checks import tracing, warn
 from .._support.terms import all_parts
 from .._support.torch_internals import calling_modules
+from ..prox.data_term import DataTerm, without_missing
 from ..schemes import Scheme
 from .placement import fitting_scheme
 from .problem import Problem, terms_of
@@ -57,6 +58,16 @@ def check_scheme(scheme: Scheme) -> None:
 def check_start(x0: Tensor) -> None:
     if x0.ndim == 0:
         raise ValueError("x0 needs a batch axis; add one with x0[None].")
+
+
+def filled_start(problem: object, x0: Tensor) -> Tensor:
+    """With 0 for the NaNs that a data term's weights mark as missing, so that data can be x0."""
+    for term in terms_of(problem) if isinstance(problem, Problem) else ():
+        if isinstance(term, DataTerm) and term.operator is None and term.strength is not None:
+            weight = term.strength.current()
+            if isinstance(weight, Tensor) and weight.ndim and x0.ndim > 1:
+                x0 = torch.as_tensor(without_missing(x0, term.strength(x0)))
+    return x0
 
 
 def check_batch(problem: Problem, x0: Tensor) -> None:

@@ -67,7 +67,11 @@ def _checked_ends(edge_index: object, x: Tensor) -> Tensor:
 
 def _merged(ends: Tensor, weight: Tensor, nodes: int) -> Graph:
     """The first listing of each pair gets all its weight. No shape depends on a value."""
-    low, high, forwards = ends.amin(0), ends.amax(0), ends[0] < ends[1]
+    low, high, forwards = (
+        torch.minimum(*ends.unbind()),
+        torch.maximum(*ends.unbind()),
+        ends[0] < ends[1],
+    )
     keys, order = (low * nodes + high).sort()
     first = keys != torch.cat([keys.new_full((1,), -1), keys])[:-1]
     pair, forwards = first.cumsum(0) - 1, forwards[order].to(weight.dtype)

@@ -204,7 +204,15 @@ energy_backward = _define(
     "filters.cpu.energy_backward",
 )
 
-# And this, which `graphs/dual.py` describes.
+# And these, which `graphs/dual.py` describes.
+edge_lengths = _define(
+    "edge_lengths", "(Tensor x, Tensor ends) -> Tensor[]", "graphs.cpu.edge_lengths"
+)
+edge_lengths_backward = _define(
+    "edge_lengths_backward",
+    "(Tensor gradient, Tensor lengths, Tensor x, Tensor ends, bool[] wanted) -> Tensor[]",
+    "graphs.cpu.edge_lengths_backward",
+)
 _EDGE_STEP = (
     "Tensor point, Tensor move, Tensor dual, Tensor radius, Tensor eta, Tensor share, "
     "Tensor relaxation, Tensor ends"

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from .._support.checks import Scalar, count, tracing
-from .._support.tensors import in_float64
-from .base import Band, Filters, Linear
+from .._support.holder import register_value
+from .._support.tensors import in_float64, per_sample, root, tensor
+from .base import Band, Filters, Linear, largest
+from .times import divisions, gaps_between
 
 
 def difference_norm(points: int | Tensor, like: Tensor) -> Scalar:
@@ -31,14 +33,25 @@ def _pad(x: Tensor, dim: int, before: int, after: int) -> Tensor:
 class Difference(Linear):
     """(L x)ᵢ = xᵢ₊₁ − xᵢ along `dim`, applied `order` times: d points give d − order.
 
-    The norm is exact for order 1, and the product of the factors' norms beyond.
+    The norm is exact for order 1, and the product of the factors' norms beyond. With `times`, it
+    comes from the row sums of |L|ᵀ|L|.
+
+    Args:
+        times: those of the points: (d,), or (batch, d) for each series. Order 1 then gives the
+            slopes Δx/Δt, and order 2 the differences of those. Higher orders vanish on polynomials
+            of a lower degree, as in trend filtering (Tibshirani, 2014). Times must increase, except
+            in padding at either end, where they are NaN, 0, or repeat the nearest one. A row that
+            reads across such a gap is 0.
     """
 
     supports_complex = keeps_precision = True
+    _sign = -1
 
-    def __init__(self, order: int = 1, dim: int = -1) -> None:
+    def __init__(self, order: int = 1, dim: int = -1, times: Tensor | None = None) -> None:
         super().__init__()
         self.order, self.dim = count(order, "order"), dim
+        if times is not None:  # whose gaps keep their digits if the module is cast
+            register_value(self, "gaps", gaps_between(times))
 
     def multiply(self, x: Tensor) -> Tensor:
         if not -x.ndim <= self.dim < x.ndim or x.shape[self.dim] < self.order:
@@ -46,40 +59,64 @@ class Difference(Linear):
                 f"x needs at least order={self.order} points along dim={self.dim}, but has "
                 f"shape {tuple(x.shape)}."
             )
-        for _ in range(self.order):
-            x = x.diff(dim=self.dim)
+        for factor in self._factors(x, x.shape[self.dim]):
+            if self._sign < 0:
+                x = x.diff(dim=self.dim)
+            else:
+                x = _pad(x, self.dim, -1, 0) + _pad(x, self.dim, 0, -1)
+            x = x if factor is None else factor * x
         return x
 
     def transpose(self, y: Tensor) -> Tensor:
-        for _ in range(self.order):
-            y = _pad(y, self.dim, 1, 0) - _pad(y, self.dim, 0, 1)
+        for factor in self._factors(y, y.shape[self.dim] + self.order)[::-1]:
+            y = y if factor is None else factor * y
+            y = _pad(y, self.dim, 1, 0).add(_pad(y, self.dim, 0, 1), alpha=self._sign)
         return y
 
     def bound(self, x: Tensor) -> Scalar:
+        if hasattr(self, "gaps"):
+            sums, ones = self.magnitudes(x), torch.ones_like(in_float64(x.real, x))
+            first = sums(ones)
+            unit = first.detach().flatten(1).sum(1).clamp_min(torch.finfo(ones.dtype).tiny)
+            peak = largest(sums.adjoint(first / per_sample(unit, first)), ones)
+            return root(tensor(peak, ones)) * unit.sqrt()
         return math.prod([difference_norm(x.shape[self.dim] - k, x) for k in range(self.order)])
 
     def band(self, x: Tensor) -> Band:
         return Band(self.dim, 0, self.order)
 
     def magnitudes(self, x: Tensor) -> Linear:
-        return _Sums(self.order, self.dim)
+        sums = _Sums(self.order, self.dim)
+        if hasattr(self, "gaps"):
+            sums.gaps = self.gaps
+        return sums
+
+    def _factors(self, x: Tensor, points: int) -> Sequence[Tensor | None]:
+        """What multiplies the result of each difference."""
+        gaps = getattr(self, "gaps", None)
+        if gaps is None:
+            return [None] * self.order
+        axis = self.dim % x.ndim
+        if gaps.shape[-1] + 1 != points or not axis or gaps.shape[0] not in (1, x.shape[0]):
+            raise ValueError(
+                f"times has {gaps.shape[-1] + 1} points for {gaps.shape[0]} series, but x has "
+                f"{points} along dim={self.dim} and a batch of {x.shape[0]}; give one for each."
+            )
+        return [
+            tensor(factor, x.real).reshape(
+                factor.shape[0], *[1] * (axis - 1), factor.shape[1], *[1] * (x.ndim - 1 - axis)
+            )
+            for factor in divisions(gaps, self.order)
+        ]
 
     def extra_repr(self) -> str:
-        return f"order={self.order}, dim={self.dim}"
+        return f"order={self.order}, dim={self.dim}" + ", with times" * hasattr(self, "gaps")
 
 
 class _Sums(Difference):
-    """(L x)ᵢ = xᵢ₊₁ + xᵢ, applied `order` times."""
+    """The same with xᵢ₊₁ + xᵢ."""
 
-    def multiply(self, x: Tensor) -> Tensor:
-        for _ in range(self.order):
-            x = _pad(x, self.dim, -1, 0) + _pad(x, self.dim, 0, -1)
-        return x
-
-    def transpose(self, y: Tensor) -> Tensor:
-        for _ in range(self.order):
-            y = _pad(y, self.dim, 1, 0) + _pad(y, self.dim, 0, 1)
-        return y
+    _sign = 1
 
 
 class Gradient(Linear):

@@ -7,8 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._support.checks import Scalar, count, floating, require
-from .._support.holder import from_digits, register_value, to_digits
+from .._support.checks import Scalar, count, floating, require, warn
+from .._support.holder import from_digits, register_value, remember, to_digits
 from .._support.migration import StateDict, upgrade_state_dict
 from .._support.reuse import reused_with
 from .._support.spectral import spectral_norm
@@ -40,22 +40,28 @@ class Matrix(Linear):
 
     A dense norm is exact. A sparse one is the root of the largest row sum of |A|ᵀ|A| or of
     |A||A|ᵀ, whichever is less.
+
+    Args:
+        learn: make a copy of A a parameter. A sparse one learns its values, and keeps its pattern.
     """
 
     supports_complex = keeps_precision = True
     matrix: Tensor
     entries: Tensor
 
-    def __init__(self, A: Tensor) -> None:
+    def __init__(self, A: Tensor, learn: bool = False) -> None:
         super().__init__()
         self.shape, self.sparse = tuple(floating(A, "A", True).shape), A.layout != torch.strided
         if A.ndim != 2 and (self.sparse or A.ndim != 3):
             raise ValueError(f"A must be m × n, or dense and batch × m × n, not {self.shape}.")
-        if self.sparse and not isinstance(A, nn.Parameter):
+        if self.sparse and (learn or not isinstance(A, nn.Parameter)):
             A = A.to_sparse_coo().coalesce()
             self.register_buffer("entries", A.indices().clone(), False)  # a view would stay sparse
             A = A.values().clone()
-        register_value(self, "matrix", A, allow_complex=True)
+        held = nn.Parameter(A.detach().clone()) if learn else A
+        register_value(self, "matrix", held, allow_complex=True)
+        if learn:
+            remember(self, copy=True)
 
     def _triplets(self) -> tuple[Tensor, Tensor, Tensor]:
         if self.matrix.layout == torch.strided:
@@ -163,10 +169,17 @@ class Incidence(Matrix):
 
     def __init__(self, edges: Tensor | Sequence[tuple[int, int]], nodes: int) -> None:
         super(Matrix, self).__init__()
-        # Under a default device of "meta", a list would lose its values.
+        if isinstance(edges, Tensor) and edges.shape == (2, 2):
+            warn(
+                "Incidence reads each row of edges as an edge, where an edge_index has them in "
+                "columns. Give edge_index.T, as a list to silence this."
+            )
         edges = edges if isinstance(edges, Tensor) else torch.tensor(edges, device=_with_values())
         if edges.ndim != 2 or edges.shape[1] != 2 or edges.is_floating_point():
-            raise ValueError(f"edges must be pairs of integers, not shape {tuple(edges.shape)}.")
+            raise ValueError(
+                f"edges must be pairs of integers, not shape {tuple(edges.shape)}; for PyTorch "
+                "Geometric's edge_index, give edge_index.T, or use GraphDenoiser."
+            )
         self.shape, self.sparse = (len(edges), count(nodes, "nodes")), True
         require((edges >= 0) & (edges < nodes), "edges must join nodes from 0 to nodes − 1.")
         row = torch.arange(len(edges), device=edges.device).repeat_interleave(2)
@@ -180,5 +193,6 @@ class Incidence(Matrix):
 
 
 def _with_values() -> torch.device:
+    """The default device, unless that is "meta", where a list would lose its values."""
     device = torch.empty(0).device
     return torch.device("cpu") if device.type == "meta" else device

@@ -70,13 +70,16 @@ def preconditioned(
     source: Source, form: Form, owner: StepSchedule, first: Problem, fuse: bool
 ) -> Preconditioned:
     x0 = source.x0
-    start, duals = RowSteps.starting(system_of(first, form, x0), x0), None
+    system = system_of(first, form, x0, fixed=source.length == 1)
+    start, duals = RowSteps.starting(system, x0), None
     if source.state is not None:
         start, duals = imported(
             start, source.state, lambda: Balanced(source, None, owner, first).begin(False)[1]
         )
     dates = reviews(owner.depth, start.system.composites)
-    return Preconditioned(source, start, schedule_of(owner, x0, len(start.steps)), dates, fuse, duals)
+    return Preconditioned(
+        source, start, schedule_of(owner, x0, len(start.steps)), dates, fuse, duals
+    )
 
 
 def schedule_of(owner: StepSchedule, x0: Tensor, composites: int) -> Tensor:
@@ -85,4 +88,6 @@ def schedule_of(owner: StepSchedule, x0: Tensor, composites: int) -> Tensor:
     alpha, gamma, relaxation, fill, shares = fractions.split([1, 1, 1, 1, SHARES], 1)
     shares = torch.constant_pad_nd(shares, [0, max(composites - SHARES, 0)], 0.5)
     factors = (shares * (1 - gamma)) / ((1 - shares) * gamma)
-    return torch.cat([alpha, relaxation * (1 - alpha), 1 / (fill * (1 + alpha).square()), factors], 1)
+    return torch.cat(
+        [alpha, relaxation * (1 - alpha), 1 / (fill * (1 + alpha).square()), factors], 1
+    )

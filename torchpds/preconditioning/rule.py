@@ -7,7 +7,7 @@ match. All are differentiable, and the host reads no value.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -15,8 +15,8 @@ from torch import Tensor
 from .. import prox
 from .._support.tensors import broadcastable, per_sample, root, squared, tensor
 from ..core import balancing
-from ..prox.base import ResolventLike, Units, total, units_of
-from ..prox.lengths import inverse_peak, length, sample_axes
+from ..prox.base import ResolventLike, Units, Weighted, groups_of, total, units_of
+from ..prox.lengths import group_shape, inverse_peak, length, sample_axes
 from ..prox.sets import ConvexSet
 from .rows import SINKHORN_ROUNDS, Entrywise, Normed, Rows, Sparse, leading
 
@@ -44,16 +44,21 @@ ROUNDING = 32  # units in the last place, below which a move is taken for roundi
 FAINT = 1e-5  # a move, beside the largest of a dual in the same line
 NOISIEST = 1e-3  # the most rounding, relative to a dual, that a grown step may put into it
 FLATTEST = 1e-3  # the least curvature that counts, beside the terms' slopes over their distances
+PROPORTIONAL = (prox.L1, prox.L21, prox.Huber, prox.Hinge, prox.Pinball)  # to their weights
 
 
 class Composite(NamedTuple):
-    """Its steps are equal along the axes `groups`, and a solve joins its rows along `lines`."""
+    """Its steps are equal along the axes `groups`, and a solve joins its rows along `lines`.
+
+    An `idle` row has a weight of zero. Its step is negligible, so that it joins no unknowns.
+    """
 
     B: ResolventLike
     rows: Rows
     image: Tensor
     groups: tuple[int, ...]
     lines: tuple[int, ...] = ()
+    idle: Tensor | None = None
 
     @property
     def rule(self) -> Rule:
@@ -65,10 +70,23 @@ class Composite(NamedTuple):
         """Whether the inner product holds its L*EL itself, and not a bound."""
         return not isinstance(self.rows, Sparse | Normed)
 
+    def lengths(self, spread: Tensor) -> Tensor:
+        return self._by_group(self.rows.lengths(spread).expand(self.image.shape))
+
     def steps_for(self, spread: Tensor) -> Tensor:
         """Under which each row, or group of rows, has length 1."""
-        lengths = self._by_group(self.rows.lengths(spread).expand(self.image.shape))
+        lengths = self.lengths(spread)
         return 1 / (lengths + (lengths == 0))
+
+    def first_steps(self, spread: Tensor) -> Tensor:
+        steps = self.rule.start * self.steps_for(spread)
+        if self.idle is None:
+            return steps
+        return torch.where(self.idle, torch.finfo(steps.dtype).eps ** 2 * steps, steps)
+
+    def working(self, values: Tensor) -> Tensor:
+        """With 0 in the idle rows."""
+        return values if self.idle is None else torch.where(self.idle, 0, values)
 
     def fitted(self, steps: Tensor) -> Tensor:
         """Steps of the kind that it takes, near any that broadcast to its rows."""
@@ -89,6 +107,16 @@ class Seen(NamedTuple):
     dual: Tensor
 
 
+def idle_rows(B: ResolventLike, image: Tensor) -> Tensor | None:
+    """Where a penalty's weight is zero, if it has more than one."""
+    if type(B) is prox.Shift:
+        return idle_rows(B.inner, image)
+    if type(B) not in PROPORTIONAL:
+        return None
+    weight = cast(Weighted, B).strength(image, group_shape(image, groups_of(B, image)))
+    return weight == 0 if isinstance(weight, Tensor) and weight.numel() > 1 else None
+
+
 def reviews(limit: int, composites: Sequence[Composite]) -> list[int]:
     """The counts of iterations, below the limit, after which the steps are reviewed."""
     if all(isinstance(each.rows, Normed) for each in composites):  # they have little to adapt
@@ -106,37 +134,45 @@ def guessed_curvature(
     pulls: Sequence[Tensor],
     slopes: Sequence[Tensor],
     x: Tensor,
+    trusted: bool,
 ) -> Tensor:
     """A positive curvature for each unknown, where the quadratic terms give too little or none.
 
     The operators' columns give the unknowns' units. The level is that of the `known` curvatures, or
     that of the terms' slopes over the distances to go. `pulls` are the forces of quadratic terms at
-    x, and `slopes` those of linear ones.
+    x, and `slopes` those of linear ones. A known curvature that is tiny beside that level is
+    raised, unless it is `trusted`, as a data term's is. Unknowns that nothing reads, such as
+    padding, have no say.
     """
     units = [_units(each.B, each.image) for each in composites]
     known = torch.where(known == 0, _declared_curvatures(composites, known), known)
     flat, usual = known == 0, _typical([known], x)
     columns = torch.where(flat, usual + (usual == 0), known)
     mixing = [each for each in composites if not isinstance(each.rows, Entrywise)] or composites
+    unread = torch.zeros_like(flat)
     for _ in range(SINKHORN_ROUNDS if mixing else 0):
-        before = columns
-        parts = [each.rows.diagonal(each.steps_for(1 / columns), 1 / columns) for each in mixing]
+        before, spread = columns, 1 / columns
+        parts = [
+            each.rows.diagonal(each.working(each.steps_for(spread)), spread) for each in mixing
+        ]
         columns = sum(parts[1:], parts[0]).expand(x.shape)
-        columns = torch.where(columns == 0, before, columns)
+        unread, columns = flat & (columns == 0), torch.where(columns == 0, before, columns)
 
     # Sizes in the units in which the rows and the columns have length 1.
     scale = columns.sqrt()
-    distances = [x * scale, *(pull * scale * ~flat / (known + flat) for pull in pulls)]
+    distances = [x * scale * ~unread, *(pull * scale * ~flat / (known + flat) for pull in pulls)]
     forces = [slope / scale for slope in slopes]
     for each, (distance, slope, _) in zip(composites, units):
-        unit = each.steps_for(1 / columns).sqrt().expand(each.image.shape)
-        distances.append(distance * unit)
-        forces.append(slope / unit)
+        lengths = each.lengths(1 / columns).expand(each.image.shape)
+        size, reads = root(lengths), lengths != 0
+        distances.append(each.working(distance * reads / (size + ~reads)))
+        forces.append(slope * size)
     distance, force, level = (_typical(v, x) for v in (distances, forces, [known / columns]))
     least = torch.finfo(scale.dtype).tiny ** (1 / 3)  # so that no derivative overflows
     ratio = force * (distance > 0) / torch.maximum(distance + (distance == 0), least * force)
     missing = torch.where(level > 0, torch.maximum(level, FLATTEST * ratio), ratio + (ratio == 0))
-    return torch.where(flat, missing * columns, torch.maximum(known, FLATTEST * ratio * columns))
+    known = known if trusted else torch.maximum(known, FLATTEST * ratio * columns)
+    return torch.where(flat, missing * columns, known)
 
 
 def _declared_curvatures(composites: Sequence[Composite], like: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from .rule import Composite, Seen
 from .system import RowSteps, Shares, System
 
 # A step that has grown further would cost w its digits, and would suit no other problem.
+IDLE = 1e-12  # an imported step, beside its start
 FURTHEST = 30.0  # times the first step, for a row with one of its own
 
 
@@ -73,7 +74,8 @@ def imported(
         duals, steps = row_duals(state, system.problem, x), list(memory.steps)
         for k, (each, dual, eta) in enumerate(zip(system.composites, duals, state.eta or ())):
             check_shape(dual, each.image)
-            steps[k] = each.fitted(tensor(eta, x))
+            own = each.working(each.fitted(tensor(eta, x)))  # a row may be idle, or have been so
+            steps[k] = torch.where(own < IDLE * steps[k], steps[k], own)
         x, memory = tensor(state.z[0], x), memory._replace(steps=tuple(steps))
     else:
         position = other()

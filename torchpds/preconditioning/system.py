@@ -7,20 +7,21 @@ import torch
 from torch import Tensor
 
 from .._support.checks import Scalar
-from .._support.tensors import per_sample, tensor
+from .._support.tensors import in_float64, per_sample, tensor
 from ..core.duals import check_carries
 from ..core.iteration import Iteration, PaperDual
 from ..core.placement import scheme_for_rearranged
 from ..core.problem import Problem
 from ..core.steps import Steps
 from ..core.unrolling import Stage
+from ..fields.base import FieldLike
 from ..prox.base import groups_of
 from ..prox.lengths import sample_axes
 from .banded import banded_inverse
 from .dense import dense_inverse
 from .forms import Form
 from .rows import Dense, Entrywise, Normed, Sparse, rows_in
-from .rule import Composite, Seen, guessed_curvature, reviewed
+from .rule import Composite, Seen, guessed_curvature, idle_rows, reviewed
 from .terms import Answer, Origin, hessian_factor, sorted_terms
 
 
@@ -57,7 +58,7 @@ class System(NamedTuple):
     answer: Answer | None
 
     def first_steps(self) -> tuple[Tensor, ...]:
-        return tuple(each.rule.start * each.steps_for(self.spread) for each in self.composites)
+        return tuple(each.first_steps(self.spread) for each in self.composites)
 
     def scales(self, steps: Sequence[Tensor]) -> list[Tensor]:
         """Factors for z and each w that make lengths nearly the paper's.
@@ -133,9 +134,16 @@ class RowSteps(NamedTuple):
         return RowSteps(self.system, steps, self.first, x, now)
 
 
-def system_of(problem: Problem, form: Form, x: Tensor, spread: Tensor | None = None) -> System:
-    """A `spread` from an earlier problem of the run is kept."""
-    pairs, quadratics, slopes, others, node, origins, answer = sorted_terms(problem, form, x)
+def system_of(
+    problem: Problem, form: Form, x: Tensor, spread: Tensor | None = None, fixed: bool = False
+) -> System:
+    """A `spread` from an earlier problem of the run is kept.
+
+    If the problem is `fixed` for the whole run, rows of weight zero are left idle.
+    """
+    pairs, quadratics, matrices, slopes, others, node, origins, answer = sorted_terms(
+        problem, form, x
+    )
     ones = torch.ones_like(x.real)
     diagonal = known = torch.zeros_like(ones)
     table, solved, hessians, bounded = None, [], [], {}
@@ -161,6 +169,12 @@ def system_of(problem: Problem, form: Form, x: Tensor, spread: Tensor | None = N
         known, diagonal = known + own, diagonal + own if part is None else diagonal
         table = _plus(table, part)
 
+    for C in matrices:
+        P = C.matrix.matrix
+        P = P[:, None] if P.ndim == 3 == x.ndim else P
+        known = known + P.diagonal(0, -2, -1)
+        table = _plus(table, in_float64(P, x).expand(*x.shape, x.shape[-1]))
+
     composites = []
     for k, (B, L) in enumerate(pairs):
         image = L(x)
@@ -168,6 +182,8 @@ def system_of(problem: Problem, form: Form, x: Tensor, spread: Tensor | None = N
         each = Composite(
             B, bounded.get(k) or rows_in(form, L, x, image, bool(groups)), image, groups
         )
+        if fixed and not isinstance(each.rows, Normed):
+            each = each._replace(idle=idle_rows(B, image))
         if form.kind != "diagonal" and each.is_exact:
             each = each._replace(lines=sample_axes(image) if form.dim is None else (form.dim,))
         composites.append(each)
@@ -175,11 +191,13 @@ def system_of(problem: Problem, form: Form, x: Tensor, spread: Tensor | None = N
         spread = 1 / known  # a plain ½‖x − b‖² curves every unknown
     elif spread is None:
         on_node = [Composite(A, Entrywise(tensor(1.0, x)), x, ()) for A in node]
-        pulls, constants = ([field(x) for field in each] for each in (solved + others, slopes))
-        spread = 1 / guessed_curvature(known, composites + on_node, pulls, constants, x)
+        curved: list[FieldLike] = [*solved, *matrices, *others]
+        pulls, constants = ([C(x) for C in own] for own in (curved, slopes))
+        data = any(C.operator is None and isinstance(C.target, Tensor) for C in solved)
+        spread = 1 / guessed_curvature(known, composites + on_node, pulls, constants, x, data)
     # Where x is free to move, rounding errors in the forces move it by eps over this share.
     ridge = torch.finfo(x.dtype).eps ** (2 / 3) / spread
-    arranged = Problem(node, pairs, [*solved, *slopes, *others])
+    arranged = Problem(node, pairs, [*solved, *matrices, *slopes, *others])
     return System(
         form, arranged, len(problem.composites), tuple(composites), spread, diagonal, table,
         ridge, 2 if others else 1, origins, answer,

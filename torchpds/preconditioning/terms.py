@@ -20,6 +20,7 @@ from ..linear import Identity, Matrix
 from ..linear.base import LinearLike, is_entrywise, is_uniform
 from ..prox.base import ResolventLike, groups_of
 from ..prox.data_term import DataTerm, compared
+from ..prox.matrices import hessian_of
 from .forms import DIAGONAL, Form, choose_form, dense_form
 from .probing import is_uneven
 
@@ -55,6 +56,7 @@ class Sorted(NamedTuple):
 
     composites: list[Pair]
     quadratics: list[Quadratic]
+    matrices: list["QuadraticField"]
     slopes: list[FieldLike]  # constant fields
     others: list[FieldLike]
     node: list[ResolventLike]
@@ -105,7 +107,8 @@ def form_for_solve(problem: Problem, x: Tensor, declared: bool) -> Form | None:
 
 def operators_of(problem: Problem) -> list[LinearLike]:
     pairs = [_as_composite(term) for term in (*problem.resolvents, *problem.fields)]
-    return [pair[1] for pair in (*problem.composites, *pairs) if pair is not None]
+    matrices = [Matrix(A.P) for A in problem.resolvents if type(A) is prox.Quadratic]
+    return [pair[1] for pair in (*problem.composites, *pairs) if pair is not None] + [*matrices]
 
 
 def _may_be_uneven(problem: Problem, operators: list[LinearLike], x: Tensor) -> bool:
@@ -117,13 +120,17 @@ def _may_be_uneven(problem: Problem, operators: list[LinearLike], x: Tensor) -> 
 
 
 def sorted_terms(problem: Problem, form: Form, x: Tensor) -> Sorted:
-    terms = Sorted(list(problem.composites), [], [], [], [], [], None)
+    terms = Sorted(list(problem.composites), [], [], [], [], [], [], None)
     for i, A in enumerate(problem.resolvents, 1):
         last, k, answer = i == len(problem.resolvents), len(terms.composites), None
         origin: Origin = k
         if (quadratic := _as_quadratic(A, x)) is not None:
             terms.quadratics.append(quadratic)
             origin = quadratic.field
+        elif type(A) is prox.Quadratic:
+            origin = QuadraticField(A, hessian_of(A, x))
+            whole = form.kind == "dense" and (form.dim == -1 or x.ndim == 2)
+            (terms.matrices if whole else terms.others).append(origin)
         elif type(A) is prox.Linear:
             terms.slopes.append(origin := _Constant(A))
         elif form.kind == "dense" and (pair := _as_rows(A, x)) is not None:
@@ -184,6 +191,21 @@ def _as_rows(A: ResolventLike, x: Tensor) -> Pair | None:
         row = normal.expand(*normal.shape[:-1], x.shape[1])[..., None, :]
         return prox.Shift(prox.Box(upper=0.0), A.offset), Matrix(row)
     return None
+
+
+class QuadraticField:
+    """The gradient of a `prox.Quadratic`."""
+
+    cocoercive = True
+
+    def __init__(self, term: prox.Quadratic, hessian: Tensor) -> None:
+        self.term, self.matrix = term, Matrix(hessian)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.matrix(x) + tensor(broadcastable(self.term.q, "q", x), x)
+
+    def lipschitz(self, x: Tensor) -> Tensor:
+        return self.matrix.norm(x)
 
 
 class _Constant:

@@ -7,15 +7,16 @@ from .chain import FusedLasso, TotalVariation
 from .elementwise import L1, ElasticNet, Hinge, Huber, Linear, SquaredL2
 from .least_squares import LeastSquares
 from .likelihoods import Pinball, Poisson
-from .matrices import MonotoneLinear
+from .matrices import MonotoneLinear, Quadratic
 from .norms import L21, L2Norm
 from .nuclear import Nuclear
-from .sets import Box, HalfSpace, L1Ball, L2Ball, LinfBall, Nonnegative, Simplex
+from .sets import Box, HalfSpace, L1Ball, L2Ball, LinfBall, Nonnegative, SecondOrderCone, Simplex
 from .spline import Spline
 
 __all__ = [
     "L1", "L21", "Affine", "Ball", "Blocks", "Box", "Conjugate", "ElasticNet", "FusedLasso",
     "HalfSpace", "Hinge", "Huber", "L1Ball", "L2Ball", "L2Norm", "LeastSquares", "Linear",
     "LinfBall", "MonotoneLinear", "Nonnegative", "Nuclear", "Pinball", "Poisson", "Prox",
-    "Resolvent", "Scale", "Shift", "Simplex", "Spline", "SquaredL2", "TotalVariation", "Units",
+    "Quadratic", "Resolvent", "Scale", "SecondOrderCone", "Shift", "Simplex", "Spline", "SquaredL2",
+    "TotalVariation", "Units",
 ]  # fmt: skip

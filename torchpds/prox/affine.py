@@ -3,7 +3,15 @@
 import torch
 from torch import Tensor
 
-from .._support.checks import Scalar, floating, refuse_onnx, require, tracing, transformed
+from .._support.checks import (
+    Scalar,
+    first_failure,
+    floating,
+    refuse_onnx,
+    require,
+    tracing,
+    transformed,
+)
 from .._support.holder import register_value
 from .._support.once import once
 from .._support.reuse import Reused, reused_with
@@ -80,10 +88,12 @@ class Affine(ConvexSet):
         excess = multiply(torch.diag_embed(1 / lengths[..., 0]), multiply(matrix, x) - target)
         given = [v for v in (self.matrix, self.target) if isinstance(v, Tensor)]
         double = all(real_dtype(v) == torch.float64 for v in given)
+        met = ~(excess.norm(dim=-1) > (1e-8 if double else 3e-5) * x.norm(dim=-1))
         require(
-            ~(excess.norm(dim=-1) > (1e-8 if double else 3e-5) * x.norm(dim=-1)),
+            met,
             "The equations matrix·x = target contradict each other, so no x meets them; correct "
             "them, or fit them with LeastSquares.",
+            (lambda: first_failure(met)) if batch > 1 else None,
         )
 
 

@@ -28,6 +28,14 @@ def sample_axes(x: Tensor) -> tuple[int, ...]:
     return tuple(range(1, x.ndim))
 
 
+def checked_axes(dims: tuple[int, ...], x: Tensor) -> tuple[int, ...]:
+    if not dims or not all(0 < abs(axis) < x.ndim for axis in dims):
+        raise ValueError(
+            f"dim={dims} must name axes of shape {tuple(x.shape)} other than the batch's."
+        )
+    return dims
+
+
 def group_shape(x: Tensor, dims: Sequence[int]) -> list[int]:
     axes = [axis % x.ndim for axis in dims]
     return [1 if axis in axes else size for axis, size in enumerate(x.shape)]

@@ -7,7 +7,7 @@ from torch import Tensor
 from .._support.checks import Scalar
 from .._support.tensors import broadcastable
 from .base import Ball, Units, Weighted
-from .lengths import group_shape, group_size, length, sample_axes, shrink_length
+from .lengths import checked_axes, group_shape, group_size, length, sample_axes, shrink_length
 
 
 class L2Norm(Weighted):
@@ -53,11 +53,7 @@ class L21(L2Norm):
         self.dim = (dim,) if isinstance(dim, int) else tuple(dim)
 
     def _group_axes(self, x: Tensor) -> tuple[int, ...]:
-        if not self.dim or not all(0 < abs(axis) < x.ndim for axis in self.dim):
-            raise ValueError(
-                f"dim={self.dim} must name axes of shape {tuple(x.shape)} other than the batch's."
-            )
-        return self.dim
+        return checked_axes(self.dim, x)
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}"

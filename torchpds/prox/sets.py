@@ -1,17 +1,27 @@
 """Projections: f is 0 on a convex set and infinite off it, so the step does not matter."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from .._support.checks import Scalar, floating, guarded, real, tracing, transformed
+from .._support.checks import Scalar, first_failure, floating, guarded, real, tracing, transformed
 from .._support.holder import register_value
 from .._support.tensors import broadcastable, per_sample, rows, tensor
 from .._support.weights import Weight, WeightProperty
 from .base import Prox, Units, total
 from .elementwise import magnitude
-from .lengths import clip_length, direction, group_shape, group_size, inverse_peak, sample_axes
+from .lengths import (
+    checked_axes,
+    clip_length,
+    direction,
+    group_shape,
+    group_size,
+    inverse_peak,
+    length,
+    sample_axes,
+)
 
 
 class ConvexSet(Prox):
@@ -32,14 +42,23 @@ class ConvexSet(Prox):
 
 
 class _Sized(ConvexSet):
-    radius = WeightProperty("held_radius")
+    """A set for each group of entries along the axes `dim`. By default a sample is one group."""
 
-    def __init__(self, radius: Scalar = 1.0, learn: bool = False) -> None:
+    radius = WeightProperty("held_radius")
+    dim: tuple[int, ...] | None = None
+
+    def __init__(
+        self, radius: Scalar = 1.0, learn: bool = False, dim: int | Sequence[int] | None = None
+    ) -> None:
         super().__init__()
         self.held_radius = Weight(radius, "radius", learn)
+        self.dim = dim if dim is None else (dim,) if isinstance(dim, int) else tuple(dim)
+
+    def extra_repr(self) -> str:
+        return "" if self.dim is None else f"dim={self.dim}"
 
     def units(self, x: Tensor) -> Units:
-        spread = 1 if self.separable else group_size(x, sample_axes(x))
+        spread = 1 if self.separable else group_size(x, _axes(self, x))
         return Units(distance=(x - self.resolve(x, 1.0)).abs() + self.held_radius(x) / spread)
 
 
@@ -54,10 +73,13 @@ class Box(ConvexSet):
         super().__init__()
         lower, upper = real(lower, "lower"), real(upper, "upper")
         crossed, message = lower > upper, "lower must not exceed upper; swap them."
-        if isinstance(crossed, Tensor) and isinstance(lower, Tensor):
-            lower = guarded(lower, ~crossed, message)
-        elif isinstance(crossed, Tensor) and isinstance(upper, Tensor):
-            upper = guarded(upper, ~crossed, message)
+        if isinstance(crossed, Tensor):
+            ordered = ~crossed
+            detail = (lambda: first_failure(ordered)) if ordered.ndim > 1 else None
+            if isinstance(lower, Tensor):
+                lower = guarded(lower, ordered, message, detail)
+            else:
+                upper = guarded(torch.as_tensor(upper), ordered, message, detail)
         elif crossed:
             raise ValueError(message)
         register_value(self, "lower", lower)
@@ -82,7 +104,7 @@ class Nonnegative(Box):
 
 
 class LinfBall(_Sized):
-    """The set |x| ≤ radius, entry by entry."""
+    """The set |x| ≤ radius, entry by entry, so `dim` makes no difference."""
 
     supports_complex = separable = keeps_precision = True
 
@@ -92,37 +114,48 @@ class LinfBall(_Sized):
 
 
 class L2Ball(_Sized):
-    """The set ‖x‖₂ ≤ radius."""
+    """The set ‖x‖₂ ≤ radius, for each sample, or for each group along the axes `dim`."""
 
     supports_complex = keeps_precision = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        return clip_length(v, _radius(self, v), sample_axes(v))
+        return clip_length(v, _radius(self, v), _axes(self, v))
+
+    def groups(self, x: Tensor) -> tuple[int, ...]:
+        return _axes(self, x)
 
 
 class Simplex(_Sized):
-    """The set x ≥ 0 with Σx = radius. An entry of −inf, such as a masked logit, gets 0."""
+    """The set x ≥ 0 with Σx = radius, over each sample, or along the axes `dim`.
+
+    An entry of −inf, such as a masked logit, gets 0.
+    """
 
     keeps_precision = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        return _onto_simplex(v, _radius(self, v))
+        return _onto_simplices(v, _radius(self, v), _axes(self, v))
+
+    def groups(self, x: Tensor) -> tuple[int, ...]:
+        return _axes(self, x)
 
 
 class L1Ball(_Sized):
-    """The set ‖x‖₁ ≤ radius."""
+    """The set ‖x‖₁ ≤ radius, for each sample, or for each group along the axes `dim`."""
 
     supports_complex = keeps_precision = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        radius = _radius(self, v)
+        radius, dims = _radius(self, v), _axes(self, v)
+        sizes = magnitude(v) if v.is_complex() else v.abs()
+        kept = _onto_simplices(sizes, radius, dims)
+        inside = (sizes.sum(dims, keepdim=True) if dims else sizes) < radius
         if not v.is_complex():
-            inside = total(v.abs()) < radius
-            return torch.where(inside, v, v.sign() * _onto_simplex(v.abs(), radius))
-        sizes = magnitude(v)
-        kept = _onto_simplex(sizes, radius)
-        inside = total(sizes) < radius
+            return torch.where(inside, v, v.sign() * kept)
         return torch.where(inside, v, kept * direction(v * ((kept > 0) & ~inside), ()))
+
+    def groups(self, x: Tensor) -> tuple[int, ...]:
+        return _axes(self, x)
 
 
 class HalfSpace(ConvexSet):
@@ -146,8 +179,26 @@ class HalfSpace(ConvexSet):
         return v - excess / (squares + (squares == 0)) * normal
 
 
+class SecondOrderCone(ConvexSet):
+    """The set ‖v[1:]‖₂ ≤ v[0], along the last axis."""
+
+    keeps_precision = True
+
+    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
+        dims, height, rest = checked_axes((-1,), v), v[..., :1], v[..., 1:]
+        height = (height + (length(rest, dims) / 2 - height / 2).relu()).relu()
+        return torch.cat([height, clip_length(rest, height, dims)], -1)
+
+    def groups(self, x: Tensor) -> tuple[int, ...]:
+        return checked_axes((-1,), x)
+
+
+def _axes(ball: _Sized, x: Tensor) -> tuple[int, ...]:
+    return sample_axes(x) if ball.dim is None else checked_axes(ball.dim, x)
+
+
 def _radius(ball: _Sized, v: Tensor) -> Scalar:
-    return ball.held_radius(v, group_shape(v, sample_axes(v)))
+    return ball.held_radius(v, group_shape(v, _axes(ball, v)))
 
 
 def _clip(v: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
@@ -157,6 +208,17 @@ def _clip(v: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
         return v.clamp(tensor(lower, v), tensor(upper, v))
     clipped = torch.where(v < lower, lower, torch.where(v >= upper, upper, v))
     return clipped + 0 * v.detach().clamp(tensor(lower, v), tensor(upper, v)).detach().tanh()
+
+
+def _onto_simplices(v: Tensor, radius: Scalar, dims: Sequence[int]) -> Tensor:
+    if len(dims) == v.ndim - 1:
+        return _onto_simplex(v, radius)
+    last = list(range(-len(dims), 0))
+    moved, radii = (
+        u.movedim(list(dims), last) for u in (v, tensor(radius, v).expand(group_shape(v, dims)))
+    )
+    table = moved.flatten(-len(dims)).flatten(0, -2)
+    return _onto_simplex(table, radii.reshape(-1, 1)).reshape(moved.shape).movedim(last, list(dims))
 
 
 def _onto_simplex(v: Tensor, radius: Scalar) -> Tensor:

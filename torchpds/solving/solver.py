@@ -8,7 +8,14 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from .._support.checks import ConvergenceWarning, count, nonnegative, refuse_tracing, transformed
+from .._support.checks import (
+    ConvergenceWarning,
+    count,
+    first_failure,
+    nonnegative,
+    refuse_tracing,
+    transformed,
+)
 from .._support.tensors import float64_device, full_precision, in_float64, matched, real_dtype
 from .._support.terms import keeps_precision
 from .._support.torch_internals import has_values
@@ -23,6 +30,7 @@ from ..core.validation import (
     check_result,
     check_start,
     check_type,
+    filled_start,
     warn_if_untrained,
 )
 from ..linear.estimates import warn_if_adjoint_is_wrong
@@ -96,7 +104,8 @@ def warn_if_unsolved(solution: Solution) -> Solution:
         causes = [COMPLAINTS[status].format(count=n, worst=worst) for status, n in counts.items()]
         warnings.warn(
             f"{counts.total()} of {len(solution.x)} samples did not converge in "
-            f"{solution.iterations} iterations: {'. '.join(causes)}.",
+            f"{solution.iterations} iterations: {'. '.join(causes)}. "
+            + first_failure(solution.converged),
             ConvergenceWarning,
             stacklevel=3,
         )
@@ -141,7 +150,7 @@ def _solve(
             "UnrolledPDS."
         )
     with torch.no_grad():
-        x, form = x0.detach(), None
+        x, form = filled_start(problem, x0.detach()), None
         _check_shapes(problem, scheme, x)
         _check_adjoints(problem, x)
         if steps is None:

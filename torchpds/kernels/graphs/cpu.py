@@ -1,11 +1,12 @@
-"""The bodies of the operators. `dual.edge_step_in_torch` says what they compute.
+"""The bodies of the operators. `dual.py` says what they compute.
 
-They use one thread, since two edges may add to the same node.
+Two edges may add to the same node, so each thread has its own sums at the nodes. A thread takes its
+edges in groups: their lengths, then their factors, and their results. So none waits for a root.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from ..runtime.numba_blocks import (
     address,
     load,
     load_between,
+    prefetch,
     read_double,
     store,
     store_first,
@@ -28,47 +30,103 @@ from ..runtime.numba_blocks import (
     total,
     zeros,
 )
+from ..runtime.threads import share
 
 SAFE = 1e25  # a sum of products is done again in float64 if it, or its inverse, is larger
+GROUP = 16  # edges
+MOST_PARTS, LEAST_ENTRIES = 8, 100_000  # threads, and entries of the dual for each
 
 
 def edge_step(point: Tensor, move: Tensor, s: Tensor, *others: Tensor) -> tuple[Tensor, Tensor]:
-    stepped, force = recycled(s.shape, s.dtype), recycled(point.shape, s.dtype).zero_()
-    *inputs, ends = _arrays([point, move, s, *others])
-    _forward(tuple(inputs), ends, point.shape[2], *_arrays([stepped, force]))
-    return stepped, force
+    parts, stepped = _parts(s), recycled(s.shape, s.dtype)
+    forces = recycled((parts, *point.shape), s.dtype).zero_()
+    _run(_forward, [point, move, s, *others], [[stepped, force] for force in forces])
+    return stepped, _summed(forces)
 
 
 def edge_step_backward(
     d_stepped: Tensor | None, d_force: Tensor | None, _: None, *arguments: Any
 ) -> list[Tensor]:
-    *inputs, ends, _wanted = arguments
-    given = [
-        torch.zeros_like(like) if gradient is None else gradient
-        for gradient, like in [(d_stepped, inputs[2]), (d_force, inputs[0])]
-    ]
-    results = [recycled(value.shape, value.dtype) for value in inputs]
-    for result in results[:2]:
-        result.zero_()
-    arrays = (tuple(_arrays(each)) for each in (inputs, given, results))
-    _backward(*arrays, *_arrays([ends]), inputs[0].shape[2])
-    return results
+    point, _, s, *by_edge, relaxation, ends, _ = arguments
+    d_stepped = torch.zeros_like(s) if d_stepped is None else d_stepped
+    d_force = torch.zeros_like(point) if d_force is None else d_force
+    parts, shared = _parts(s), [recycled(value.shape, s.dtype) for value in (s, *by_edge)]
+    d_point, d_move = (recycled((parts, *point.shape), s.dtype).zero_() for _ in range(2))
+    d_rate = s.new_empty(parts, *relaxation.shape)
+    results = [[d_point[k], d_move[k], *shared, d_rate[k]] for k in range(parts)]
+    _run(_backward, [*arguments[:-2], d_stepped, d_force, ends], results)
+    return [_summed(d_point), _summed(d_move), *shared, _summed(d_rate)]
 
 
-def _arrays(tensors: Sequence[Tensor]) -> list[np.ndarray]:
-    return [value.detach().contiguous().numpy().reshape(-1) for value in tensors]
+def edge_lengths(x: Tensor, ends: Tensor) -> list[Tensor]:
+    lengths = x.new_empty(1, ends.shape[1], 1)
+    _lengths(*_arrays([x, ends, lengths]), np.zeros(x.shape[2] + WIDTH, _arrays([x])[0].dtype))
+    return [lengths]
+
+
+def edge_lengths_backward(
+    gradient: Tensor, lengths: Tensor, x: Tensor, ends: Tensor, wanted: Sequence[bool]
+) -> list[Tensor]:
+    d_x = x.new_zeros(x.shape)
+    _lengths_backward(*_arrays([x, ends, lengths, gradient, d_x]), x.shape[2])
+    return [d_x]
+
+
+def _parts(s: Tensor) -> int:
+    return max(1, min(torch.get_num_threads(), MOST_PARTS, s.numel() // LEAST_ENTRIES))
+
+
+def _summed(parts: Tensor) -> Tensor:
+    return parts[0] if len(parts) == 1 else parts.sum(0)
+
+
+def _run(kernel: Any, given: Sequence[Tensor], results: Sequence[Sequence[Tensor]]) -> None:
+    """The ends come last of what is given, and each part has its list of results."""
+    *inputs, ends = _arrays(given)
+    edges, parts, outputs = len(ends) // 2, len(results), [_arrays(own) for own in results]
+
+    def work(first: int, stop: int) -> None:
+        for k in range(first, stop):
+            rows = np.zeros(2 * GROUP * (given[0].shape[2] + WIDTH), inputs[0].dtype)
+            span = Span(edges * k // parts, edges * (k + 1) // parts, given[0].shape[2])
+            kernel(tuple(inputs), ends, outputs[k], span, rows, np.zeros((2, GROUP)))
+
+    share(work, parts, LEAST_ENTRIES)
+
+
+def _arrays(tensors: Sequence[Tensor]) -> tuple[np.ndarray, ...]:
+    return tuple(value.detach().contiguous().numpy().reshape(-1) for value in tensors)
+
+
+class Span(NamedTuple):
+    first: int
+    stop: int
+    channels: int
+
+
+@inner
+def _read(x: Pointer, count: int) -> Block:
+    return load(x) if count >= WIDTH else load_between(x, 0, count)
+
+
+@inner
+def _write(x: Pointer, count: int, value: Block) -> None:
+    if count >= WIDTH:
+        store(x, value)
+    else:
+        store_first(x, value, count)
 
 
 @inner
 def _difference(x: Pointer, i: int, j: int, count: int) -> Block:
-    return load_between(x + j, 0, count) - load_between(x + i, 0, count)
+    return _read(x + j, count) - _read(x + i, count)
 
 
 @inner
 def _spread(x: Pointer, i: int, j: int, count: int, value: Block) -> None:
     """The adjoint of `_difference`."""
-    store_first(x + j, load_between(x + j, 0, count) + value, count)
-    store_first(x + i, load_between(x + i, 0, count) - value, count)
+    _write(x + j, count, _read(x + j, count) + value)
+    _write(x + i, count, _read(x + i, count) - value)
 
 
 @inner
@@ -82,66 +140,116 @@ def _dot(products: Block, a: Pointer, b: Pointer, channels: int) -> float:
 
 
 @entry
-def _forward(inputs: Any, ends: Any, channels: int, stepped: Any, force: Any) -> None:
-    point, move, s, radius, eta, share, relaxation = inputs
-    edges, row, rate = len(radius), np.zeros(channels + WIDTH, s.dtype), relaxation[0]
-    v, mode = address(row), swap_float_mode(FLUSH_DENORMALS)
+def _lengths(x: Any, ends: Any, lengths: Any, row: Any) -> None:
+    edges, channels, v = len(lengths), len(row) - WIDTH, address(row)
     for e in range(edges):
-        i, j, own, squares = ends[e] * channels, ends[edges + e] * channels, e * channels, zeros(v)
+        i, j, squares = ends[e] * channels, ends[edges + e] * channels, zeros(v)
         for c in range(0, channels, WIDTH):
-            count = min(channels - c, WIDTH)
-            block = load_between(address(s) + (own + c), 0, count)
-            block += eta[e] * _difference(address(point), i + c, j + c, count)
+            block = _difference(address(x) + c, i, j, channels - c)
             store(v + c, block)
             squares += block * block
-        length = math.sqrt(_dot(squares, v, v, channels))
-        factor = 1.0 - share[e] + share[e] * radius[e] / max(length, 1e-300)
-        factor = rate * (1.0 if length < radius[e] else factor)
-        for c in range(0, channels, WIDTH):
-            count = min(channels - c, WIDTH)
-            block = (1 - rate) * load_between(address(s) + (own + c), 0, count)
-            block += factor * load(v + c) + eta[e] * _difference(address(move), i + c, j + c, count)
-            store_first(address(stepped) + (own + c), block, count)
-            _spread(address(force), i + c, j + c, count, block)
-    swap_float_mode(mode)
-    row[0] = 0  # which keeps it alive until here
+        lengths[e] = math.sqrt(_dot(squares, v, v, channels))
 
 
 @entry
-def _backward(inputs: Any, given: Any, results: Any, ends: Any, channels: int) -> None:
-    point, move, s, radius, eta, share, relaxation = inputs
-    d_point, d_move, d_s, d_radius, d_eta, d_share, d_relaxation = results
-    edges, rows, rate = len(radius), np.zeros((2, channels + WIDTH), s.dtype), relaxation[0]
-    v, g, d_rate = address(rows), address(rows) + (channels + WIDTH), 0.0
-    mode = swap_float_mode(FLUSH_DENORMALS)
+def _lengths_backward(
+    x: Any, ends: Any, lengths: Any, gradient: Any, d_x: Any, channels: int
+) -> None:
+    edges = len(lengths)
     for e in range(edges):
-        i, j, own = ends[e] * channels, ends[edges + e] * channels, e * channels
-        squares = products = by_rate = by_eta = zeros(v)
-        for c in range(0, channels, WIDTH):
-            count = min(channels - c, WIDTH)
-            block = load_between(address(s) + (own + c), 0, count)
-            block += eta[e] * _difference(address(point), i + c, j + c, count)
-            gradient = load_between(address(given[0]) + (own + c), 0, count)
-            gradient += _difference(address(given[1]), i + c, j + c, count)
-            store(v + c, block)
-            store(g + c, gradient)
-            squares, products = squares + block * block, products + gradient * block
-        length, along = math.sqrt(_dot(squares, v, v, channels)), _dot(products, g, v, channels)
-        inverse = 1 / length if length > 0 else 0.0
-        outside, kept = 0.0 if length < radius[e] else 1.0, min(radius[e] * inverse, 1.0)
-        factor = 1.0 - outside * share[e] + outside * share[e] * kept
-        d_radius[e] = pull = outside * rate * share[e] * along * inverse
-        d_share[e], radial = outside * rate * (kept - 1) * along, pull * kept * inverse
-        for c in range(0, channels, WIDTH):
-            count, block, gradient = min(channels - c, WIDTH), load(v + c), load(g + c)
-            d_v = (rate * factor) * gradient - radial * block
-            store_first(address(d_s) + (own + c), (1 - rate) * gradient + d_v, count)
-            by_rate += gradient * (factor * block - load_between(address(s) + (own + c), 0, count))
-            by_eta += d_v * _difference(address(point), i + c, j + c, count)
-            by_eta += gradient * _difference(address(move), i + c, j + c, count)
-            _spread(address(d_point), i + c, j + c, count, eta[e] * d_v)
-            _spread(address(d_move), i + c, j + c, count, eta[e] * gradient)
-        d_eta[e], d_rate = total(by_eta), d_rate + total(by_rate)
+        i, j = ends[e] * channels, ends[edges + e] * channels
+        for c in range(0, channels if lengths[e] != 0 else 0, WIDTH):
+            direction = _difference(address(x) + c, i, j, channels - c) / lengths[e]
+            _spread(address(d_x) + c, i, j, channels - c, gradient[e] * direction)
+
+
+@entry
+def _forward(inputs: Any, ends: Any, results: Any, span: Span, rows: Any, numbers: Any) -> None:
+    point, move, s = address(inputs[0]), address(inputs[1]), address(inputs[2])
+    radius, eta, shares, relaxation = inputs[3:]
+    stepped, force, factors = address(results[0]), address(results[1]), numbers[0]
+    edges, channels, rate = len(radius), span.channels, relaxation[0]
+    mode, stride = swap_float_mode(FLUSH_DENORMALS), channels + WIDTH
+    for first in range(span.first, span.stop, GROUP):
+        size = min(GROUP, span.stop - first)
+        for k in range(size):
+            e, v, squares = first + k, address(rows) + k * stride, zeros(s)
+            i, j = ends[e] * channels, ends[edges + e] * channels
+            prefetch(point + ends[edges + min(e + GROUP, edges - 1)] * channels)
+            prefetch(move + j)
+            prefetch(force + j)
+            for c in range(0, channels, WIDTH):
+                block = _read(s + (e * channels + c), channels - c)
+                block += eta[e] * _difference(point + c, i, j, channels - c)
+                store(v + c, block)
+                squares += block * block
+            factors[k] = _dot(squares, v, v, channels)
+        for k in range(size):
+            kept = radius[first + k] / max(math.sqrt(factors[k]), 1e-300)
+            factors[k] = rate * (1.0 - shares[first + k] * (1.0 - min(kept, 1.0)))
+        for k in range(size):
+            e, v = first + k, address(rows) + k * stride
+            i, j = ends[e] * channels, ends[edges + e] * channels
+            for c in range(0, channels, WIDTH):
+                own, count = e * channels + c, channels - c
+                block = (1 - rate) * _read(s + own, count) + factors[k] * load(v + c)
+                block += eta[e] * _difference(move + c, i, j, count)
+                _write(stepped + own, count, block)
+                _spread(force + c, i, j, count, block)
+    swap_float_mode(mode)
+
+
+@entry
+def _backward(inputs: Any, ends: Any, results: Any, span: Span, rows: Any, numbers: Any) -> None:
+    point, move, s = address(inputs[0]), address(inputs[1]), address(inputs[2])
+    radius, eta, shares, relaxation = inputs[3:7]
+    d_stepped, d_force = address(inputs[7]), address(inputs[8])
+    d_point, d_move, d_s = address(results[0]), address(results[1]), address(results[2])
+    d_radius, d_eta, d_shares, d_relaxation = results[3:]
+    edges, channels, rate, d_rate = len(radius), span.channels, relaxation[0], 0.0
+    factors, radials = numbers[0], numbers[1]
+    mode, stride = swap_float_mode(FLUSH_DENORMALS), channels + WIDTH
+    for first in range(span.first, span.stop, GROUP):
+        size = min(GROUP, span.stop - first)
+        for k in range(size):
+            e, v = first + k, address(rows) + 2 * k * stride
+            i, j, g = ends[e] * channels, ends[edges + e] * channels, v + stride
+            ahead = ends[edges + min(e + GROUP, edges - 1)] * channels
+            prefetch(point + ahead)
+            prefetch(d_force + ahead)
+            prefetch(move + j)
+            prefetch(d_point + j)
+            prefetch(d_move + j)
+            squares = products = zeros(s)
+            for c in range(0, channels, WIDTH):
+                own, count = e * channels + c, channels - c
+                block = _read(s + own, count) + eta[e] * _difference(point + c, i, j, count)
+                gradient = _read(d_stepped + own, count) + _difference(d_force + c, i, j, count)
+                store(v + c, block)
+                store(g + c, gradient)
+                squares, products = squares + block * block, products + gradient * block
+            factors[k], radials[k] = _dot(squares, v, v, channels), _dot(products, g, v, channels)
+        for k in range(size):
+            e, along, inverse = first + k, radials[k], 1 / max(math.sqrt(factors[k]), 1e-300)
+            kept = min(radius[e] * inverse, 1.0)
+            d_radius[e] = pull = (kept < 1) * rate * shares[e] * along * inverse
+            d_shares[e] = rate * (kept - 1) * along
+            factors[k], radials[k] = 1.0 - shares[e] * (1.0 - kept), pull * kept * inverse
+        by_rate = zeros(s)
+        for k in range(size):
+            e, v, by_eta = first + k, address(rows) + 2 * k * stride, zeros(s)
+            i, j = ends[e] * channels, ends[edges + e] * channels
+            for c in range(0, channels, WIDTH):
+                own, count = e * channels + c, channels - c
+                block, gradient = load(v + c), load(v + (stride + c))
+                d_v = (rate * factors[k]) * gradient - radials[k] * block
+                _write(d_s + own, count, (1 - rate) * gradient + d_v)
+                by_rate += gradient * (factors[k] * block - _read(s + own, count))
+                by_eta += d_v * _difference(point + c, i, j, count)
+                by_eta += gradient * _difference(move + c, i, j, count)
+                _spread(d_point + c, i, j, count, eta[e] * d_v)
+                _spread(d_move + c, i, j, count, eta[e] * gradient)
+            d_eta[e] = total(by_eta)
+        d_rate += total(by_rate)
     d_relaxation[0] = d_rate
     swap_float_mode(mode)
-    rows[0, 0] = 0  # which keeps it alive until here

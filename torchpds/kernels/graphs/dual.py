@@ -29,6 +29,14 @@ def divergence(s: Tensor, ends: Tensor, nodes: int) -> Tensor:
     return zero.index_add(1, ends[1], s).index_add(1, ends[0], -s)
 
 
+def _length(v: Tensor) -> Tensor:
+    return root(v.double().square().sum(2, keepdim=True)).to(v.dtype)
+
+
+def edge_lengths_in_torch(x: Tensor, ends: Tensor) -> tuple[Tensor]:
+    return (_length(differences(x, ends)),)
+
+
 def edge_step_in_torch(
     point: Tensor, move: Tensor, s: Tensor, radius: Tensor, eta: Tensor, share: Tensor,
     relaxation: Tensor, ends: Tensor,
@@ -38,12 +46,15 @@ def edge_step_in_torch(
     With v = s + ηL·point, d is v less a `share` of its excess over the radius.
     """
     v = s + eta * differences(point, ends)
-    length = root(v.double().square().sum(2, keepdim=True)).to(v.dtype)
+    length = _length(v)
     excess = torch.where(length < radius, 0, 1 - radius / (length + (length == 0)))
     stepped = s + relaxation * (v - share * excess * v - s) + eta * differences(move, ends)
     return stepped, divergence(stepped, ends, point.shape[1])
 
 
+edge_lengths = eager_with_results(
+    operators.edge_lengths, operators.edge_lengths_backward, edge_lengths_in_torch, 1, True
+)
 edge_step = eager_with_results(
     operators.edge_step, operators.edge_step_backward, edge_step_in_torch, 7
 )
