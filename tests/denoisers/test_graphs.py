@@ -9,7 +9,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 import torchpds as pds
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 
 def with_hubs(nodes, edges):

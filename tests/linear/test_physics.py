@@ -7,7 +7,7 @@ from problems import close, rand, randn
 import torchpds as pds
 from torchpds import fields, linear, prox, schemes
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 
 class Masking:

@@ -59,6 +59,9 @@ def test_derivatives_are_right_at_any_size(name):
             double = derivatives(TERMS[name], wide, 0.5)
             for order, (got, exact) in enumerate(zip(single, double)):
                 error, largest = (got - exact).abs().max(), exact.abs().max()
+                if largest > torch.finfo(torch.float32).max:  # as a cone's curvature at its tip
+                    assert name == "SecondOrderCone"
+                    continue
                 rounding = 1e-5 * max(size, 1) if order in (0, 2) or "Least" in name else 1e-5
                 assert error <= 1e-3 * largest + rounding, (v.dtype, size, order, error, largest)
 

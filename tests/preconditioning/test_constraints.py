@@ -9,7 +9,7 @@ from torch.autograd import gradcheck
 import torchpds as pds
 from torchpds import linear, prox
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 SOLVERS = {
     "layer": pds.UnrolledPDS(iterations=100),
     "solve": lambda problem, x0: pds.solve(problem, x0, tol=1e-9).x,

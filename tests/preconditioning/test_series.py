@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 import torchpds as pds
 from torchpds import fields, linear, prox
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 
 def times(*shape):

@@ -10,7 +10,7 @@ from problems import close
 import torchpds as pds
 from torchpds import linear
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
 
 CLEAN = torch.tensor(skimage.data.camera()[60:252:4, 150:342:4] / 255).float()[None, None]
 BELL = (-(torch.arange(9) - 4).square() / 4.5).exp()

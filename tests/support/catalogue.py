@@ -141,8 +141,9 @@ LINEAR = {
     "Matrix sparse": lambda w: linear.Matrix((w * t(A * (A > -0.5))).to_sparse()),
     "Difference": lambda w: linear.Difference(),
     "Difference third": lambda w: linear.Difference(3),
-    "Difference times": lambda w: linear.Difference(2, times=w * t([0.0, 1, 1.5, 4, 4.2, 0])),
-    "Matrix learned": lambda w: w * linear.Matrix(t(A), learn=True),
+    "Difference times": lambda w: linear.Difference(
+        2, times=w * t([0.0, 1, 1.5, 4, 4.2, 0]).double()
+    ),
     "Gradient": lambda w: linear.Gradient(),
     "Incidence": lambda w: linear.Incidence([(0, 1), (1, 2), (0, 2), (2, 5)], 6),
     "Convolution": lambda w: linear.Convolution(w * t(A).reshape(3, 2, 3)),

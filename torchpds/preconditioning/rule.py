@@ -165,7 +165,7 @@ def guessed_curvature(
     for each, (distance, slope, _) in zip(composites, units):
         lengths = each.lengths(1 / columns).expand(each.image.shape)
         size, reads = root(lengths), lengths != 0
-        distances.append(each.working(distance * reads / (size + ~reads)))
+        distances.append(each.working(torch.where(reads, distance / (size + ~reads), 0)))
         forces.append(slope * size)
     distance, force, level = (_typical(v, x) for v in (distances, forces, [known / columns]))
     least = torch.finfo(scale.dtype).tiny ** (1 / 3)  # so that no derivative overflows

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._support.checks import Scalar, first_failure, floating, guarded, real, tracing, transformed
 from .._support.holder import register_value
-from .._support.tensors import broadcastable, per_sample, rows, tensor
+from .._support.tensors import broadcastable, in_float64, matched, per_sample, rows, tensor
 from .._support.weights import Weight, WeightProperty
 from .base import Prox, Units, total
 from .elementwise import magnitude
@@ -185,9 +185,10 @@ class SecondOrderCone(ConvexSet):
     keeps_precision = True
 
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        dims, height, rest = checked_axes((-1,), v), v[..., :1], v[..., 1:]
+        dims, x = checked_axes((-1,), v), in_float64(v, v)  # where no derivative underflows
+        height, rest = x[..., :1], x[..., 1:]
         height = (height + (length(rest, dims) / 2 - height / 2).relu()).relu()
-        return torch.cat([height, clip_length(rest, height, dims)], -1)
+        return matched(torch.cat([height, clip_length(rest, height, dims)], -1), v)
 
     def groups(self, x: Tensor) -> tuple[int, ...]:
         return checked_axes((-1,), x)

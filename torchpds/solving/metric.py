@@ -29,6 +29,9 @@ class Metric:
             with torch.no_grad():
                 own = stage.memory.system.scales(stage.steps.eta)
             self.scales = list(map(_for_rows, own, parts))
+        elif isinstance(state.gamma, Tensor) and state.gamma.numel() > len(state.z[0]):
+            own = [torch.as_tensor(v).detach().rsqrt() for v in (state.gamma, *state.eta)]
+            self.scales = list(map(_for_rows, own, parts))
         else:
             self.scales += [column(state.gamma / eta, state.z[0]).sqrt() for eta in state.eta]
 
