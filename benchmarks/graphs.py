@@ -16,7 +16,6 @@ from torch import Tensor
 
 import torchpds as pds
 from torchpds import fields, linear, prox
-from torchpds.cli.memory import keep_freed_memory
 
 MOST = 300  # iterations
 
@@ -82,7 +81,8 @@ def graph_time() -> None:
         lambda: model(x, both_ways).square().sum().backward(),
         lambda: plain_loop(x, ends, weight).square().sum().backward(),
     )
-    print(f"| a training step at K = 20, ms | {1e3 * ours:.0f} | {1e3 * plain:.0f} |")
+    name = f"a training step on {torch.get_num_threads()} threads, ms"
+    print(f"| {name} | {1e3 * ours:.0f} | {1e3 * plain:.0f} |")
 
 
 def trend(points: int, weight: float) -> tuple[Tensor, Tensor, pds.Problem]:
@@ -116,13 +116,12 @@ def trend_time() -> None:
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    keep_freed_memory()
-    print(
-        f"| graphs, {torch.get_num_threads()} threads | GraphDenoiser | plain loop |\n|---|---|---|"
-    )
+    print("| graphs | GraphDenoiser | plain loop |\n|---|---|---|")
     for channels, weight in [(1, 0.1), (1, 0.5), (1, 2.0), (8, 0.1), (8, 0.5), (8, 2.0)]:
         graph_iterations(channels, weight)
-    graph_time()
+    for threads in (2, 1):
+        torch.set_num_threads(threads)
+        graph_time()
     print("\n| trend filtering | UnrolledPDS |\n|---|---|")
     for weight in (1.0, 10.0, 100.0):
         trend_iterations(weight)

@@ -13,6 +13,7 @@ import functools
 import itertools
 from collections.abc import Callable
 from pathlib import Path
+from typing import cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -22,12 +23,12 @@ from torch_geometric.nn import APPNP
 
 import torchpds as pds
 
-K = 10
+K, WARM_UP = 10, 75
 SETTINGS: dict[str, dict[str, Callable[[], nn.Module]]] = {
     "APPNP": {f"alpha {a}": functools.partial(APPNP, K, a) for a in (0.05, 0.1, 0.2, 0.4)},
     "GraphDenoiser": {
         f"weight {w}, quadratic {q}": functools.partial(pds.GraphDenoiser, w, K, q, normalise=True)
-        for w, q in itertools.product((0.01, 0.1), (3.0, 9.0))
+        for w, q in itertools.product((0.1, 1.0), (2.0, 6.0))
     },
 }
 
@@ -43,7 +44,7 @@ def trained(spread: nn.Module, data: dict[str, Tensor], edges: Tensor, epochs: i
     first, second = nn.Linear(words.shape[1], 64), nn.Linear(64, int(labels.max()) + 1)
     parameters, best = [*first.parameters(), *second.parameters()], [0.0, 0.0]
     optimiser = torch.optim.Adam(parameters, 0.01, weight_decay=5e-4)
-    spread.requires_grad_(False)
+    weight = getattr(spread.requires_grad_(False), "weight", None)
 
     def scores(dropout: float) -> Tensor:
         kept = nn.functional.dropout(words.values(), dropout)
@@ -52,6 +53,8 @@ def trained(spread: nn.Module, data: dict[str, Tensor], edges: Tensor, epochs: i
         return spread(second(nn.functional.dropout(hidden, dropout)), edges)
 
     for epoch in range(epochs):
+        if isinstance(spread, pds.GraphDenoiser):  # which would erase the first, small scores
+            spread.weight = cast(Tensor, weight) * min(1, (epoch + 1) / WARM_UP) ** 2
         optimiser.zero_grad()
         nn.functional.cross_entropy(scores(0.5)[data["train"]], labels[data["train"]]).backward()
         optimiser.step()
