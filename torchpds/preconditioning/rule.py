@@ -36,7 +36,7 @@ class Rule(NamedTuple):
 
 
 # docs/preconditioning.md says how these were chosen.
-EXACT = Rule(start=2.0, most=3.0, gain=1.0, lowest=1e-4, highest=1e10)
+EXACT = Rule(start=2.0, most=3.0, gain=1.0, lowest=1e-4, highest=4e12)
 SPARSE = Rule(start=0.5, most=3.0, gain=0.5, lowest=1e-2, highest=1e2)
 NORMED = Rule(start=0.5, most=8.0, gain=0.65, lowest=1e-8, highest=1e8)
 FIRST_REVIEW = 2
