@@ -13,11 +13,12 @@ from .solving.solution import Solution
 from .solving.solver import solve
 from .storage import load, save
 from .verification import verify
+from .watching import watch
 
 __version__ = "0.3.0"
 __all__ = [
     "ConvergenceWarning", "FilterDenoiser", "FusedLassoDenoiser", "GraphDenoiser", "Problem",
     "Reconstructor", "Scheme", "Solution", "State", "Steps", "TotalVariationDenoiser",
     "UnrolledPDS", "fields", "linear", "load", "paper_steps", "prox", "relocate", "save", "schemes",
-    "solve", "start", "step", "verify",
+    "solve", "start", "step", "verify", "watch",
 ]  # fmt: skip

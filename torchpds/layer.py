@@ -10,6 +10,7 @@ from ._support.checks import count, one_of, refuse_tracing, tracing
 from ._support.once import one_call
 from ._support.tensors import float64_device, full_precision, in_float64, matched
 from ._support.terms import keeps_precision
+from .core.observers import Observer, excerpted, observer_for
 from .core.plans import Balanced, Memory, Problems, Scheduled, Source
 from .core.problem import Problem, terms_of
 from .core.schedule import StepSchedule
@@ -180,24 +181,55 @@ def _output(x0: Tensor, layer: UnrolledPDS, problem: Problems, iterations: int |
     source = Source(problem, _length(layer, problem, iterations), filled_start(problem, x0))
     with one_call():
         plan = _plan(layer, source, layer.scheme)
+        observer = observer_for(layer, iterations, source.length > 1)
         fusible = isinstance(plan, Preconditioned) and not _is_implicit(layer)
-        if fusible and (x := fused_output(cast(Preconditioned, plan), iterations)) is not None:
-            return x
-        return run_plan(layer, plan, source, iterations)[0].last.nodes[-1]
+        if not fusible or (x := fused_output(cast(Preconditioned, plan), iterations)) is None:
+            return _run(layer, plan, source, iterations, False, observer)[0].last.nodes[-1]
+    if observer is not None:
+        observer.finish_kernel(
+            x, (), lambda part: excerpted(source.problem(0, x0), source.x0, part)
+        )
+    return x
+
+
+def observed_again(
+    x0: Tensor, layer: UnrolledPDS, problem: Problem, iterations: int, observer: Observer
+) -> Tensor:
+    """What a kernel has computed, iteration by iteration."""
+    source = Source(problem, 1, x0)
+    with one_call():
+        plan = _plan(layer, source, layer.scheme)
+        return _run(layer, plan, source, iterations, False, observer)[0].last.nodes[-1]
 
 
 def run_plan(
     layer: UnrolledPDS, plan: Plan, source: Source, iterations: int, keep: bool = False
 ) -> tuple[Progress, list[Record]]:
+    observer = observer_for(layer, iterations, source.length > 1)
+    return _run(layer, plan, source, iterations, keep, observer)
+
+
+def _run(
+    layer: UnrolledPDS,
+    plan: Plan,
+    source: Source,
+    iterations: int,
+    keep: bool,
+    observer: Observer | None,
+) -> tuple[Progress, list[Record]]:
     if implicit := _is_implicit(layer):
         refuse_tracing('gradient="implicit"')
     compiled = None if torch.compiler.is_compiling() else layer.compiled
     fuse = _fuses(layer) and not isinstance(plan, Preconditioned)  # whose steps differ by row
-    unroller = Unroller(plan, keep, compiled, fuse, callable(source.problems))
+    attentive = observer if observer is not None and observer.attentive else None
+    unroller = Unroller(plan, keep, compiled, fuse, callable(source.problems), attentive)
     with torch.set_grad_enabled(torch.is_grad_enabled() and not implicit):
         progress, records = unroller.run(iterations, layer.gradient == "checkpoint")
     check_result(progress.last.nodes[-1], source.x0)
-    return _at_fixed_point(progress) if implicit else progress, records
+    result = _at_fixed_point(progress) if implicit else progress
+    if observer is not None:
+        observer.finish(result.last.nodes[-1], unroller.further(progress, iterations))
+    return result, records
 
 
 def _fuses(layer: UnrolledPDS) -> bool:

@@ -83,7 +83,7 @@ def main() -> None:
     ]
     optimiser = torch.optim.Adam([{"params": part.parameters()} for part in model.children()])
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, [3e-3, 2e-2], options.steps)
-    with SummaryWriter(options.out) as writer:
+    with SummaryWriter(options.out) as writer, pds.watch(model, writer):
         for step in trange(options.steps, mininterval=1):
             clean = torch.cat([patch(pictures[i]) for i in torch.randint(len(pictures), (BATCH,))])
             noisy = clean + NOISE * torch.randn_like(clean)
@@ -93,11 +93,6 @@ def main() -> None:
             optimiser.step()
             schedule.step()
             writer.add_scalar("loss/train", loss.item(), step)
-            if step % 100 == 0 or step == options.steps - 1:
-                maps = (model.weights(noisy) / (3 * NOISE)).clamp_max(1)
-                writer.add_images(
-                    "clean, noisy, weight map", torch.cat([clean, noisy.clamp(0, 1), maps], 2), step
-                )
     torch.save(model.state_dict(), options.out / "state_dict.pt")
 
     # The scalar weight has an advantage: it is chosen on the very pictures that score it.

@@ -15,7 +15,6 @@ from tqdm import trange
 
 import torchpds as pds
 from torchpds import linear, prox, schemes
-from torchpds.training import log_steps
 
 NOISE, BATCH, SHARE = 0.02, 3, 1 / 3
 UNIT = 0.05  # about the size of the aliasing; the filters work in these units
@@ -74,7 +73,7 @@ def train(steps: int, out: Path) -> Reconstruction:
     pictures, model = [photograph(name) for name in TRAINING], Reconstruction()
     optimiser = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99))
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.02, steps + 1, pct_start=0.1)
-    with SummaryWriter(out) as writer:
+    with SummaryWriter(out) as writer, pds.watch(model, writer):
         for step in trange(steps, mininterval=1):
             chosen = torch.randint(len(pictures), (BATCH,))
             data = scan(torch.cat([patch(pictures[i]) for i in chosen]))
@@ -85,7 +84,6 @@ def train(steps: int, out: Path) -> Reconstruction:
             optimiser.step()
             schedule.step()
             writer.add_scalar("psnr/train", -10 * errors.log10().mean().item(), step)
-        log_steps(writer, model.layer, model.problems(data), data.zero_filled() / UNIT, steps)
     torch.save(model.state_dict(), out / "state_dict.pt")
     return model
 

@@ -12,7 +12,7 @@ ROOT = Path(torchpds.__file__).parent
 ORDER = [
     "_support", "kernels", "linear", "prox", "fields", "schemes", "core", "preconditioning",
     "solving", "layer", "verification", "denoisers", "storage", "reconstruction", "distributed",
-    "_compat", "pictures", "training", "cgh", "cli",
+    "watching", "_compat", "pictures", "training", "cgh", "cli",
 ]  # fmt: skip
 TUPLE_METHODS = {"_replace", "_fields", "_asdict", "_make"}
 MODULES = {

@@ -118,7 +118,7 @@ def test_it_trains_on_a_folder_and_shows_it(cli, network):
     assert "notes.txt" in cli.stderr
     tags = EventAccumulator("run").Reload().Tags()
     assert tags["graph"] and "psnr/held_out" in tags["scalars"]
-    assert ("filters of each iteration" in tags["images"]) == (network == "filters")
+    assert ("FilterDenoiser/filters and their spectra" in tags["images"]) == (network == "filters")
     assert pds.load("run/model.pt")(torch.rand(2, 1, 5, 7)).shape == (2, 1, 5, 7)
     Path("clean/broken.jpg").write_bytes(b"\xff\xd8\xff no picture")
     cli(*options, "--iterations", 2, "--steps", 1)

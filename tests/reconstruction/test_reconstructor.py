@@ -231,7 +231,7 @@ def test_its_training_improves_it_and_resumes_to_the_same_weights(cli, monkeypat
     assert float(words[words.index("after.") - 1]) > float(words[words.index("before,") - 1])
     events = EventAccumulator("whole").Reload()
     assert [event.step for event in events.Scalars("psnr/blur")] == [0, 21, 30]
-    assert {"psnr/held_out", "steps/eta_1_limit"} <= set(events.Tags()["scalars"])
+    assert {"psnr/held_out", "Reconstructor/steps/eta_1_limit"} <= set(events.Tags()["scalars"])
     assert "blur: adjoint, output, clean" in events.Tags()["images"]
     monkeypatch.setattr(Reconstruction, "log", lambda *_: None)
 

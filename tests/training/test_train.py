@@ -41,11 +41,11 @@ def test_a_run_learns_and_shows_it_in_tensorboard(cli):
     assert torch.load(run / "model.pt", weights_only=True)["config"]["iterations"] == 5
     tags = EventAccumulator(str(run)).Reload().Tags()
     steps = [
-        f"steps/{name}{end}"
+        f"FusedLassoDenoiser/steps/{name}{end}"
         for name in ("alpha", "gamma", "relaxation", "eta_1")
         for end in ("", "_limit")
     ]
-    assert {"loss/train", "loss/held_out", "penalties/mu", "penalties/nu", *steps} <= set(
+    assert {"loss/train", "loss/held_out", "FusedLassoDenoiser/weight/nu", *steps} <= set(
         tags["scalars"]
     )
     assert tags["graph"]

@@ -32,6 +32,15 @@ def profiling() -> bool:
     return torch.autograd._profiler_enabled()
 
 
+def in_backward() -> bool:
+    return torch._C._current_graph_task_id() != -1
+
+
+def after_backward(callback: Callable[[], None]) -> None:
+    """From within a backward pass, have it call this when it ends."""
+    torch.autograd.Variable._execution_engine.queue_callback(callback)
+
+
 def in_vmap() -> bool:
     levels = torch._C._functorch.get_interpreter_stack() or []
     return any(level.key() == torch._C._functorch.TransformType.Vmap for level in levels)

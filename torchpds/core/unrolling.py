@@ -1,7 +1,8 @@
 """Runs iterations whose steps, and even whose problem, may differ."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from typing import NamedTuple, Protocol
 
@@ -22,6 +23,7 @@ from .iteration import (
     position_of,
     relocate,
 )
+from .observers import Observer, Snapshot
 from .problem import Problem
 from .steps import Steps
 from .validation import check_successor
@@ -56,6 +58,17 @@ class Progress(NamedTuple):
 
     stage: Stage
     last: Iteration
+
+    def snapshot(self) -> Snapshot:
+        stage, (before, nodes, after) = self
+
+        def output() -> Tensor:
+            return nodes[-1] if stage.answer is None else stage.answer(self.last)
+
+        own = nodes[len(nodes) - len(stage.problem.resolvents) :]
+        return Snapshot(
+            stage.problem, stage.steps, nodes[-1], output, own, after.duals, before.z, after.z
+        )
 
 
 class Record(NamedTuple):
@@ -125,6 +138,7 @@ class Unroller(NamedTuple):
         compiled: runs every iteration but the first, the last, and those that are read whole.
         fuse: whether the kernel gets the composites that it can take.
         live: whether the plan calls a user's function, which may change a term in place.
+        observer: sees each iteration that is not compiled.
     """
 
     plan: Plan
@@ -132,6 +146,7 @@ class Unroller(NamedTuple):
     compiled: CompiledIteration | None = None
     fuse: bool = False
     live: bool = False
+    observer: Observer | None = None
 
     def run(self, iterations: int, checkpointed: bool = False) -> tuple[Progress, list[Record]]:
         """With checkpoints it keeps about √K positions, and recomputes the rest going backward."""
@@ -147,18 +162,25 @@ class Unroller(NamedTuple):
         assert progress is not None
         return progress, kept
 
+    def further(self, progress: Progress, done: int) -> Iterator[Snapshot]:
+        """The iterations that would follow."""
+        plain = self._replace(compiled=None, observer=None)
+        for t in itertools.count(done):
+            progress = plain.advance(t, progress, False)
+            yield progress.snapshot()
+
     def _run_span(
         self, progress: Progress | None, span: range, iterations: int
     ) -> tuple[Progress, list[Record]]:
         kept = []
         for t in span:
-            progress = self._advance(t, progress, t == iterations - 1)
+            progress = self.advance(t, progress, t == iterations - 1)
             if self.keep:
                 kept.append(Record(progress.stage.steps, progress.last.nodes[-1]))
         assert progress is not None
         return progress, kept
 
-    def _advance(self, t: int, progress: Progress | None, final: bool) -> Progress:
+    def advance(self, t: int, progress: Progress | None, final: bool) -> Progress:
         output = final or self.keep or self.live
         if progress is None:
             stage, position = self.plan.begin(self.fuse)
@@ -177,7 +199,10 @@ class Unroller(NamedTuple):
             position = position if new is None else moved(position, previous, stage, self.fuse)
         before, nodes, after = stage.iterate(position, output)
         after = after if final else followed(stage.problem, stage.scheme, after)
-        return Progress(stage, Iteration(before, nodes, after))
+        progress = Progress(stage, Iteration(before, nodes, after))
+        if self.observer is not None:
+            self.observer.see(t, progress.snapshot())
+        return progress
 
 
 def _evidence(result: tuple[Progress, list[Record]]) -> list[Tensor]:

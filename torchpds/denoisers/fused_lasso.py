@@ -7,6 +7,8 @@ from torch import Tensor
 from .._support.checks import Scalar, count, floating, nonnegative, one_of
 from .._support.tensors import keeping_dtype
 from .._support.weights import Weight, WeightProperty, zero_from
+from ..core.observers import Excerpt, observer_for
+from ..core.problem import Problem
 from ..core.schedule import Fractions
 from ..kernels import backends
 from ..layer import UnrolledPDS, iterations_to_run
@@ -14,9 +16,10 @@ from ..linear.differences import difference_norm
 from ..prox.chain import fused_lasso
 from . import fused
 from .base import Denoiser, built_iterations, weight_for
-from .batch import GRAPHS, Lengths, gather
+from .batch import GRAPHS, Batch, Lengths, gather
 
 _KERNELS = {1: "one agent", 2: "several agents"}
+WATCHED_POINTS = 2048
 
 
 class FusedLassoDenoiser(Denoiser):
@@ -120,6 +123,7 @@ class FusedLassoDenoiser(Denoiser):
         start = None if weight is None else batch.start()
         if self.layer is None:
             x = fused_lasso(batch.signal, batch.weight, batch.mu, batch.nu, self.backend)
+            self._show(x, batch, iterations)
         elif backend == "torch":
             problem = batch.problem(
                 self.agents, self.backend if self.resolvent == "exact" else None
@@ -134,7 +138,17 @@ class FusedLassoDenoiser(Denoiser):
             else:
                 steps = self.layer.kernel_steps(b, iterations, *batch.constants(self.agents))
             x = fused.run(batch, steps, start, self.graph, self.kappa, backend)
+            self._show(x, batch, iterations)
         return x if b.ndim == 2 else x.reshape(b.shape)
+
+    def _show(self, x: Tensor, batch: Batch, iterations: int) -> None:
+        def problem(excerpt: Excerpt) -> tuple[Problem, Tensor]:
+            signal, weight, mu, nu = map(excerpt.of, batch[:4])
+            part = Batch(signal, weight, mu, nu, None)  # in which padding has no weight
+            return part.problem(self.agents), part.start()
+
+        if (observer := observer_for(self.layer or self, iterations)) is not None:
+            observer.finish_kernel(x, [WATCHED_POINTS], problem)
 
     def __repr__(self) -> str:
         text = f"mu={self.sparsity}, nu={self.fusion}, resolvent={self.resolvent!r}"

@@ -31,7 +31,7 @@ from ..linear import Linear
 from ..preconditioning.plan import schedule_of
 from ..preconditioning.rows import Sparse
 from ..preconditioning.rule import Composite, Seen, reviewed
-from ..prox import Prox
+from ..prox import Ball, Prox
 from ..prox.lengths import length, shrink_length
 from .edges import Graph
 
@@ -60,7 +60,7 @@ class _Sums(_Differences):
         return x.index_select(1, ends[0]) + x.index_select(1, ends[1])
 
 
-class _Penalty(Prox):
+class EdgeNorm(Prox):
     def __init__(self, edges: Edges) -> None:
         super().__init__()
         self.edges = edges
@@ -71,6 +71,10 @@ class _Penalty(Prox):
     def penalty(self, x: Tensor) -> Tensor:
         size = length(x, [2])
         return size * (self.edges.radius + self.edges.curvature * size / 2)
+
+    def dual_ball(self, x: Tensor) -> Ball:
+        """A quadratic term takes a subgradient beyond it, but only from its boundary."""
+        return Ball(self.edges.radius, (2,))
 
     def groups(self, x: Tensor) -> tuple[int, ...]:
         return (2,)
@@ -156,5 +160,5 @@ def graph_plan(owner: StepSchedule, b: Tensor, graph: Graph, edges: Edges, fuse:
     while t < owner.depth:
         dates.append(t)
         t += max(4, t // 10)
-    problem = Problem([], [(_Penalty(edges), L)], [fields.LeastSquares(b)])
+    problem = Problem([], [(EdgeNorm(edges), L)], [fields.LeastSquares(b)])
     return GraphPlan(problem, b, graph, edges, first, schedule_of(owner, b, 1), dates, fuse)

@@ -6,6 +6,8 @@ from .. import schemes
 from .._support.checks import Scalar, floating, nonnegative, one_of
 from .._support.tensors import broadcastable, in_float64, keeping_dtype, tensor, warn_if_ambiguous
 from .._support.weights import Weight, WeightProperty, zero_from
+from ..core.observers import Excerpt, observer_for
+from ..core.problem import Problem
 from ..core.schedule import Fractions
 from ..kernels import backends
 from ..layer import UnrolledPDS, iterations_to_run, unroll
@@ -17,6 +19,7 @@ from .pictures import Pictures, on_kernel
 
 # A node for each axis. With no fields or composites, the same fractions serve both.
 _LINES = {2: schemes.sequential(2), 3: schemes.complete(3)}
+_WATCHED = {2: (3, 96, 96), 3: (1, 16, 48, 48)}  # the most channels and pixels that `watch` sees
 
 
 class TotalVariationDenoiser(Denoiser):
@@ -147,7 +150,17 @@ class TotalVariationDenoiser(Denoiser):
             bound = 1.0 if pictures.data_weight is None else largest(pictures.data_weight, image)
             lipschitz, norms = (in_float64(value, image).reshape(-1, 1) for value in (bound, norm))
             steps = self.layer.kernel_steps(image, iterations, lipschitz, norms)
-        return on_kernel(pictures, steps, self.isotropic, backend)
+        x = on_kernel(pictures, steps, self.isotropic, backend)
+
+        def excerpted(excerpt: Excerpt) -> tuple[Problem, Tensor]:
+            image, data_weight, weight, axes = pictures
+            seen = None if data_weight is None else excerpt.of(data_weight)
+            part = Pictures(excerpt.of(image), seen, excerpt.of(weight), axes)
+            return part.split(self.isotropic, True), part.start()
+
+        if (observer := observer_for(self.layer, iterations)) is not None:
+            observer.finish_kernel(x, _WATCHED[pictures.axes], excerpted)
+        return x
 
     def extra_repr(self) -> str:
         return f"isotropic={self.isotropic}, resolvent={self.resolvent!r}, backend={self.backend!r}"

@@ -13,14 +13,12 @@ from ..denoisers import FusedLassoDenoiser
 from ..denoisers.batch import Batch, gather
 from ..layer import UnrolledPDS
 from ..prox.chain import fused_lasso
+from ..watching.drawing import Chart, Curve, charts
+from ..watching.pages import limits_of, step_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from torch.utils.tensorboard import SummaryWriter
-
-NAMES = ("alpha", "gamma", "relaxation", "eta")
-# Charts that put each step beside its limit, for `writer.add_custom_scalars`.
-LAYOUT = {"steps and limits": {name: ["Multiline", [f"steps/{name}.*"]] for name in NAMES}}
 
 
 @torch.no_grad()
@@ -31,31 +29,23 @@ def log_steps(
 
     Scalars are means over the iterations, and a picture shows each iteration.
     """
-    schedule, fractions = layer.steps(problem, x0), layer.fractions().cpu().numpy()
-    fractions = fractions[np.minimum(np.arange(len(schedule)), len(fractions) - 1)]
-    rows = [(s.alpha, s.gamma, s.relaxation, *s.eta) for s in schedule]
+    rows = [(s.alpha, s.gamma, s.relaxation, *s.eta) for s in layer.steps(problem, x0)]
     values = np.array(
         [[torch.as_tensor(value).flatten()[0].item() for value in row] for row in rows]
     )
-    if layer.balance:  # one fraction serves every η, and γ's is a correction
-        fractions = fractions[:, np.minimum(np.arange(values.shape[1]), 3)]
-    limits = values / fractions[:, : values.shape[1]]
-    limits[:, 0] = 1
+    iterations = np.arange(len(values))
+    limits = limits_of(layer, values, iterations)
     first = problem(0, x0) if callable(problem) else problem
-    if layer.balance or not (first[0] if isinstance(first, Sequence) else first).fields:
+    if not (first[0] if isinstance(first, Sequence) else first).fields:
         limits[:, 1] = np.nan  # no fixed limit bounds γ
-    names = [*NAMES[:3], *(f"eta_{k + 1}" for k in range(values.shape[1] - 3))]
-    figure, axes = canvas(2, 2)
-    for i, name in enumerate(names):
-        writer.add_scalar(f"steps/{name}", values[:, i].mean(), step)
-        if np.isfinite(limits[:, i]).all():
-            writer.add_scalar(f"steps/{name}_limit", limits[:, i].mean(), step)
-        plot, iterations = axes[min(i, 3)], np.arange(1, len(values) + 1)
-        plot.semilogy(iterations, values[:, i], ".-", color="C0", label="learned")
-        plot.semilogy(iterations, limits[:, i], "--", color="C3", label="limit")
-        plot.set(title="αγλη"[min(i, 3)], xlabel="iteration")
-    axes[0].legend()
-    log_figure(writer, "steps across iterations", figure, step)
+    panels = []
+    for name, own, limit in zip(step_names(values.shape[1]), values.T, limits.T):
+        writer.add_scalar(f"steps/{name}", own.mean(), step)
+        if np.isfinite(limit).all():
+            writer.add_scalar(f"steps/{name}_limit", limit.mean(), step)
+        curve = Curve(iterations + 1, own, limit.tolist())
+        panels.append(Chart(f"{name}, and its dotted limit", {"": curve}, logarithmic=True))
+    writer.add_image("steps across iterations", charts(panels, 2), step, dataformats="HWC")
 
 
 @torch.no_grad()

@@ -14,7 +14,6 @@ from ..denoisers import FilterDenoiser, TotalVariationDenoiser
 from ..denoisers.filters import fast_problems
 from ..layer import unroll
 from ..pictures import photographs
-from .board import canvas, log_figure, log_steps
 from .limit import later_output
 from .tasks import Task
 
@@ -129,14 +128,8 @@ class Images(Task):
     @torch.no_grad()
     def log(self, writer: "SummaryWriter", step: int) -> None:
         noisy, clean = (image.to(self.device) for image in self.held_out[0])
-        counts = range(1, self.model.iterations + 1)
-        iterates = torch.cat([self.model(noisy, iterations=count) for count in counts])
-        shown = torch.cat([noisy, iterates[:: -(-len(counts) // 8)][:-1], iterates[-1:], clean])
-        writer.add_images("noisy, iterates, clean", shown.clamp(0, 1), step)
-        figure, (plot,) = canvas(1, 1)
-        plot.plot(counts, psnr(iterates, clean).tolist(), ".-")
-        plot.set(xlabel="iteration", ylabel="PSNR in dB")
-        log_figure(writer, "PSNR against iteration", figure, step)
+        shown = torch.cat([noisy, self.model(noisy), clean])
+        writer.add_images("noisy, output, clean", shown.clamp(0, 1), step)
 
     def _noisy(self, clean: Tensor, random: np.random.Generator) -> Tensor:
         return clean + self.noise * torch.from_numpy(
@@ -157,18 +150,6 @@ class Filters(Images):
         outputs = [(1 - self.limit, progress.last.nodes[-1])]
         outputs += [(self.limit, later_output(progress, LIMIT_STEPS, LATER))] if self.limit else []
         return [(share, x * self.model.noise + 0.5) for share, x in outputs]
-
-    @torch.no_grad()
-    def log(self, writer: "SummaryWriter", step: int) -> None:
-        super().log(writer, step)
-        b = self.model.encode(self.example())
-        log_steps(writer, self.model.layer, self.model.problems(b), b, step)
-        filters = torch.stack([bank(b)[:, 0] for bank in self.model.banks])
-        filters = 0.5 + filters / (2 * filters.abs().amax((2, 3), keepdim=True))
-        tiles = torch.nn.functional.pad(filters, (0, 1, 0, 1), value=1)
-        sheet = tiles.transpose(1, 2).flatten(2).flatten(0, 1)  # a row for each iteration
-        sheet = sheet.repeat_interleave(6, 0).repeat_interleave(6, 1)
-        writer.add_image("filters of each iteration", sheet, step, dataformats="HW")
 
 
 def crop(picture: Tensor, size: int, random: np.random.Generator) -> Tensor:

@@ -14,7 +14,8 @@ import torch.distributed as dist
 
 from .. import storage
 from .._compat.runs import stepping
-from .board import LAYOUT
+from ..denoisers.base import Denoiser
+from ..watching import watch
 from .tasks import Task
 
 PICTURES = 3  # after the first
@@ -38,7 +39,11 @@ def fit(
         optimiser.load_state_dict(saved["optimiser"])
         first, before = saved["step"], saved["before"]
     runner = torch.nn.parallel.DistributedDataParallel(task) if size > 1 else task
-    with _deferred_interrupt() as interrupted, _writer(folder, first) as writer:
+    with (
+        _deferred_interrupt() as interrupted,
+        _writer(folder, first) as writer,
+        contextlib.ExitStack() as watching,
+    ):
 
         def record(step: int) -> None:
             if folder is None:
@@ -63,6 +68,9 @@ def fit(
             if writer and (example := task.example()) is not None:
                 with warnings.catch_warnings(action="ignore"):  # that sizes are fixed by tracing
                     writer.add_graph(task.model, example)
+        if writer and first < task.steps and isinstance(task.model, Denoiser):
+            every = min(task.checkpoint_every, -(-task.steps // PICTURES))
+            watching.enter_context(watch(task.model, writer, every)).step = first
         for step in tqdm(
             range(first, task.steps),
             "training",
@@ -133,6 +141,4 @@ def _writer(folder: Path | None, first: int) -> Any:
     writer = SummaryWriter(str(folder), purge_step=again)
     assert writer.file_writer is not None
     writer.file_writer.add_event(Event(session_log=SessionLog(status=SessionLog.START)), again)
-    if not first:
-        writer.add_custom_scalars(LAYOUT)
     return writer

@@ -17,7 +17,6 @@ from ..linear import Linear
 from ..reconstruction.measurements import Measurements
 from ..reconstruction.network import LIMIT_STEPS, Problems, Reconstructor, restored
 from ..reconstruction.start import first_estimate
-from .board import log_steps
 from .degradations import MIX, Degradation, log_uniform
 from .images import crop, held_out, psnr, turned
 from .limit import later_output
@@ -160,12 +159,7 @@ class Reconstruction(Task):
     def log(self, writer: "SummaryWriter", step: int) -> None:
         for name, value in self.scores(100).items():
             writer.add_scalar(f"psnr after 100 iterations/{name}", value, step)
-        cases = self.cases()
-        blur = cases["blur"]
-        data = Measurements(blur.y, blur.operator, blur.noise, blur.noise)
-        start = first_estimate(data)
-        log_steps(writer, self.model.layer, Problems(self.model, data, start), start.planes, step)
-        for name, case in cases.items():
+        for name, case in self.cases().items():
             x = self.model(case.y, case.operator, case.noise)
             shown = torch.stack([case.operator.adjoint(case.y)[0], x[0], case.clean[0]])
             writer.add_images(f"{name}: adjoint, output, clean", shown.clamp(0, 1), step)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..denoisers import FusedLassoDenoiser
-from .board import log_denoiser
+from .board import log_signals
 from .signals import simulate
 
 if TYPE_CHECKING:
@@ -46,8 +46,7 @@ class Task(nn.Module):
         return {self.score_tag: self.score()}
 
     def log(self, writer: "SummaryWriter", step: int) -> None:
-        """Writes what costs more, at a few of the checkpoints."""
-        raise NotImplementedError
+        """Writes what costs more, at a few of the checkpoints. `watch` shows the layer."""
 
     def example(self) -> Tensor | None:
         """An input to draw the model's graph with, if it has one graph."""
@@ -85,7 +84,9 @@ class Simulated(Task):
 
     def log(self, writer: "SummaryWriter", step: int) -> None:
         noisy, clean = simulate(1, WINDOW, (self.seed, 3))
-        log_denoiser(writer, self.model, noisy.to(self.device), step, clean)
+        with torch.no_grad():
+            fitted = self.model(noisy.to(self.device))
+        log_signals(writer, step, noisy=noisy, clean=clean, fitted=fitted)
 
 
 class Solve(Simulated):
@@ -149,7 +150,9 @@ class Masked(Simulated):
 
     def log(self, writer: "SummaryWriter", step: int) -> None:
         values, _, _, lengths = self.draw(1, 3)
-        log_denoiser(writer, self.model, values[:, : lengths[0]].to(self.device), step)
+        noisy = values[:, : lengths[0]].to(self.device)
+        with torch.no_grad():
+            log_signals(writer, step, noisy=noisy, fitted=self.model(noisy))
 
 
 class SolveOwn(Masked):
