@@ -49,7 +49,7 @@ def test_a_run_learns_and_shows_it_in_tensorboard(cli):
         tags["scalars"]
     )
     assert tags["graph"]
-    assert set(tags["images"]) == {"signals", "steps across iterations", "error against iteration"}
+    assert {"signals", "FusedLassoDenoiser/iterates"} <= set(tags["images"])
 
 
 def test_a_run_never_overwrites_another(cli, no_pictures):

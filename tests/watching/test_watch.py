@@ -169,9 +169,9 @@ def test_a_failure_warns_once_and_training_goes_on():
             raise OSError("the disk is full")
 
     model, writer = Written(5), Broken()
+    pds.watch(model, writer, every=1)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        with pds.watch(model, writer, every=1):
-            train(model, lambda: torch.randn(2, 20), 3)
+        train(model, lambda: torch.randn(2, 20), 3)
     assert len(caught) == 1 and "disk is full" in str(caught[0].message)
     assert writer.steps("residual") == [0, 1, 2]
 
@@ -202,6 +202,6 @@ def test_it_takes_lightnings_logger(tmp_path):
     options = {"enable_checkpointing": False, "enable_progress_bar": False, "max_epochs": 1}
     pds.watch(model, logger, every=2)
     trainer = lightning.Trainer(logger=logger, accelerator="cpu", **options)
-    trainer.fit(model, list(torch.randn(5, 2, 20)))
+    trainer.fit(model, torch.utils.data.DataLoader(torch.randn(10, 20), 2))
     events = EventAccumulator(logger.log_dir).Reload()
     assert [event.step for event in events.Scalars("net.layer/residual")] == [0, 2, 4]

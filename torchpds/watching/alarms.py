@@ -24,7 +24,8 @@ def alarms_for(call: Call, ready_made: bool) -> list[str]:
             "for NaN or infinity in the inputs and the weights. Otherwise check your own terms "
             "with torchpds.verify, as a norm that is stated too low makes the iteration diverge."
         ]
-    alarms = [*_of_gradients(call), *_of_residual(call), *_of_penalties(call, ready_made)]
+    # The duals of an iteration that has stalled say nothing about the penalties.
+    alarms = [*_of_gradients(call), *([*_of_residual(call)] or _of_penalties(call, ready_made))]
     if call.drift is not None and not call.drift <= FAR:
         alarms.append(
             f"Running on past K = {call.iterations}, to {call.later[-1].iteration} iterations, "
@@ -75,7 +76,7 @@ def _of_gradients(call: Call) -> Iterator[str]:
     own = call.varies or call.layer.per_iteration
     least = (FAINT if own else FAINTEST) * max(call.gradients.values())
     reached = min((t for t, size in call.gradients.items() if size > least), default=1)
-    if reached > (1 + call.iterations / 3 if own else max(30, call.iterations / 2)):
+    if reached > (1 + call.iterations / 3 if own else max(100, call.iterations / 2)):
         remedy = "add a loss on layer.iterates" if own else 'use gradient="implicit"'
         yield (
             f"Gradients vanish early: almost none reaches the first {reached - 1} of the "

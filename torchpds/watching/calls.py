@@ -134,11 +134,13 @@ class Call:
                 output.register_hook(lambda g: setattr(self, "_gradient", excerpt.of(g).clone()))
 
     def settle(self) -> None:
-        """After the backward pass, if there is one."""
+        """After the backward pass, if there is one. Residuals become relative to the size of x."""
         again, self._again = self._again, None
         if again is not None:
             with self.step.aside():
                 again(self._gradient)
+        for own in (self.readings, self.later):
+            own[:] = [each._replace(residual=each.residual / (self._scale or 1)) for each in own]
 
     def _run_again(self, problem: Problem, x0: Tensor, gradient: Tensor | None) -> None:
         assert self.layer is not None
@@ -153,7 +155,7 @@ class Call:
         self._scale = max(self._scale, size(x), *map(size, snapshot.before[:1]))
         if shown:
             self.gallery.add(t + 1, x, parts, self.varies or t + 1 == self.iterations)
-        return read(t, snapshot, x, parts, self._scale)
+        return read(t, snapshot, x, parts)
 
 
 def _note(gradients: dict[int, float], iteration: int, gradient: Tensor | None) -> None:

@@ -99,12 +99,11 @@ def _name(term: object) -> str:
     return (own if general else public).__name__.lstrip("_")
 
 
-def read(t: int, snapshot: Snapshot, x: Tensor, parts: list[Part], scale: float) -> Reading:
-    """`scale` is the size against which a move of x counts."""
+def read(t: int, snapshot: Snapshot, x: Tensor, parts: list[Part]) -> Reading:
+    """Its residual joins the state's move and each composite's L x − y, in their own units."""
     steps, curvature = snapshot.steps, sum(map(_curvature, parts))
     rate = float(tensor(steps.relaxation, x.real).mean())
-    moves = [size(new - old) / rate for new, old in zip(snapshot.after, snapshot.before)]
-    gaps = [math.hypot(*moves) / scale if scale else 0.0]
+    gaps = [size(new - old) / rate for new, old in zip(snapshot.after, snapshot.before)]
     reading = Reading(t + 1, 0.0, {}, {}, {}, {}, typical(steps, x))
     etas, energy = iter(steps.eta), curvature * size(x - x.mean()) ** 2 / len(x)
     for part in parts:
@@ -112,7 +111,7 @@ def read(t: int, snapshot: Snapshot, x: Tensor, parts: list[Part], scale: float)
         eta = per_sample(next(etas), v) if L is not None else 1.0
         found = None if dual is None else _Found.of(dual, eta)
         if found is not None:
-            gaps.append(size(found.gap) / (max(size(v), size(found.gap), 1e-3 * scale) or 1))
+            gaps.append(size(found.gap))
         if isinstance(_innermost(term), ConvexSet):
             assert callable(term)
             reading.violations[name] = float((term(v, 1.0) - v).abs().max())
