@@ -6,6 +6,8 @@ nav:
   - pictures.md
   - layers.md
   - networks.md
+  - watching.md
+  - graphs.md
   - imaging.md
   - preconditioning.md
   - balancing.md

@@ -66,9 +66,10 @@ if __name__ == "__main__":
     for name, (build, shape) in MODELS.items():
         model, y, pairs = build(), torch.rand(shape), []
         with tempfile.TemporaryDirectory() as folder, SummaryWriter(folder) as writer:
-            for _ in range(6):
-                with pds.watch(model, writer, EVERY):
-                    pairs.append([step_time(model, y) for _ in range(2)])
+            handle = pds.watch(model, writer, EVERY)
+            for k in range(8):
+                handle.step = k * EVERY
+                pairs.append([step_time(model, y) for _ in range(2)])
         logged, plain = (statistics.median(each) for each in zip(*pairs[1:]))
         added = (logged - plain) / (EVERY * plain)
         print(f"| {name} | {1e3 * plain:.0f} | {1e3 * logged:.0f} | {added:.1%} |")

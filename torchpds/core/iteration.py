@@ -4,7 +4,7 @@ The paper's wₖ is held as ηₖLₖa − sₖ, for a point a that we call the 
 (Kx)ₖ, sₖ is the estimate of the dual variable, which means the same under any steps.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -14,11 +14,10 @@ from .._support.tensors import per_sample, plus
 from ..linear.base import LinearLike, adjoint_at
 from ..prox.base import ResolventLike
 from ..schemes import Scheme
-from ..schemes.scheme import Row
+from .mixing import RowByRow, mix, times, with_tails
 from .problem import Problem
 from .steps import Steps
 
-Vectors = Sequence[Tensor] | Mapping[int, Tensor | None]
 Inverse = Callable[[Tensor], Tensor]
 
 
@@ -166,6 +165,8 @@ def iterate(
     C_Rx: dict[int, Tensor] = {}
     C_Px: dict[int, Tensor] = {}
     Lt_s: dict[int, Tensor | None] = {}
+    Mz, Nx = RowByRow(rows.M_over_delta, z), RowByRow(rows.N_over_delta, x)
+    PC, HLs = RowByRow(rows.P_minus_Q, C_Rx), RowByRow(rows.H, Lt_s)
     for i in range(len(x), scheme.nodes):
         for j, _ in rows.P_minus_Q[i]:
             if j < len(C) and j not in C_Rx:
@@ -178,16 +179,17 @@ def iterate(
                 duals[k], Lt_s[k] = duals[k].at(times(rows.K[k], x)).with_force()
 
         # xᵢ = J_{γAᵢ/δᵢ}( [Mz + Nx − γ(P − Q)C(Rx) − γQC(Pᵀx) − γHL*(ηLKx − w)]ᵢ / δᵢ )
-        v, δ = mix((rows.M_over_delta[i], z), (rows.N_over_delta[i], x)), rows.delta[i]
-        force = mix((rows.P_minus_Q[i], C_Rx), (rows.Q[i], C_Px), (rows.H[i], Lt_s))
+        v, δ = mix(*Mz.row(i), *Nx.row(i)), rows.delta[i]
+        force = mix(*PC.row(i), (rows.Q[i], C_Px), *HLs.row(i))
         assert v is not None
         if force is not None:
             v = plus(v, γ, force if inverse is None else inverse(force), -1 / δ)
         A_i = A[i]
         x.append(v if A_i is None else A_i(v, γ if δ == 1 else γ * (1 / δ)))
 
-    stepped = tuple(dual.stepped(times(row, x)) for dual, row in zip(duals, rows.Ht))
-    z = tuple(plus(z_j, λ, times(row, x), -1) for z_j, row in zip(z, rows.Mt))  # z − λMᵀx
+    sums = with_tails(x) if rows.has_tails else x
+    stepped = tuple(dual.stepped(times(row, sums)) for dual, row in zip(duals, rows.short_Ht))
+    z = tuple(plus(z_j, λ, times(row, sums), -1) for z_j, row in zip(z, rows.short_Mt))  # z − λMᵀx
     return Iteration(position, tuple(x), Position(z, stepped, position.steps))
 
 
@@ -232,29 +234,3 @@ def relocate(problem: Problem, scheme: Scheme, position: Position, steps: Steps)
         z = tuple((ρ * z_j).add(share, alpha=c) for z_j, c in zip(z, scheme.rows.c))
     pairs = zip(position.duals, steps.eta)
     return Position(z, tuple(d.at(x).with_steps(η, steps.relaxation) for d, η in pairs), steps, x)
-
-
-def times(row: Row, vectors: Sequence[Tensor]) -> Tensor:
-    """One row of a matrix, which is not zero, times a list of vectors."""
-    product = mix((row, vectors))
-    assert product is not None
-    return product
-
-
-def mix(*products: tuple[Row, Vectors]) -> Tensor | None:
-    """A sum of rows times lists of vectors. None stands for zero, as does a missing vector."""
-    terms: list[tuple[float, Tensor]] = []
-    for row, vectors in products:
-        for index, entry in row:
-            vector = vectors.get(index) if isinstance(vectors, dict) else vectors[index]
-            if terms and terms[-1][1] is vector:
-                entry += terms.pop()[0]
-            if vector is not None:
-                terms.append((entry, vector))
-    total = None
-    for entry, vector in terms:
-        if total is None:
-            total = vector if entry == 1 else entry * vector
-        else:
-            total = total.add(vector, alpha=entry)
-    return total

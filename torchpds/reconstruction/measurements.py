@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import Scalar, readable
-from .._support.tensors import per_sample
+from .._support.tensors import per_sample, squared
 from ..linear import Linear
 from ..linear.base import adjoint_at, deconvolution_by
 from ..linear.closed_forms import from_spectrum, spectrum
@@ -146,6 +146,9 @@ class DataResolvent(Prox):
         )
         return self.last
 
+    def penalty(self, x: Tensor) -> Tensor:
+        return self.data.weight * squared(self.data.predicted(x * self.unit) - self.data.y) / 2
+
     def _closed_form(self, v: Tensor, reach: Tensor) -> Tensor | None:
         data = self.data
         x = data.from_planes(v * self.unit)
@@ -172,3 +175,6 @@ class Anchored(Prox):
     def resolve(self, v: Tensor, step: Scalar) -> Tensor:
         share = 1 / (1 + step * self.pull)
         return self.term.resolve(self.anchor + share * (v - self.anchor), share * step)
+
+    def penalty(self, x: Tensor) -> Tensor:
+        return self.term.value(x) + self.pull * total(squared(x - self.anchor)).flatten() / 2

@@ -87,6 +87,11 @@ class Rows:
         self.delta: tuple[float, ...] = tuple(delta.tolist())
         self.M_over_delta, self.N_over_delta = _rows(M / delta[:, None]), _rows(N / delta[:, None])
         self.Mt, self.H, self.Ht, self.K = _rows(M.T), _rows(H), _rows(H.T), _rows(K)
+        # The same, where index n + i stands for the sum of the nodes from i on.
+        self.short_Mt, self.short_Ht = (
+            tuple(_with_tail(row, len(M)) for row in rows) for rows in (self.Mt, self.Ht)
+        )
+        self.has_tails = (self.short_Mt, self.short_Ht) != (self.Mt, self.Ht)
         self.P_minus_Q, self.Pt, self.Q, self.R = _rows(P - Q), _rows(P.T), _rows(Q), _rows(R)
         # c = M†(D − N)𝟙: from z = c·x, with no operators, every node returns x.
         self.c: tuple[float, ...] = tuple((np.linalg.pinv(M) @ (D - N).sum(1)).tolist())
@@ -94,6 +99,13 @@ class Rows:
 
 def _rows(matrix: Array) -> tuple[Row, ...]:
     return tuple(tuple((int(j), float(row[j])) for j in np.flatnonzero(row)) for row in matrix)
+
+
+def _with_tail(row: Row, n: int) -> Row:
+    for k in range(len(row) - 2):
+        if row[k:] == tuple((i, row[k][1]) for i in range(row[k][0], n)):
+            return (*row[:k], (n + row[k][0], row[k][1]))
+    return row
 
 
 def as_array(value: MatrixLike | None, name: str, default: tuple[int, ...] | None = None) -> Array:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-WIDTH, HEIGHT, LINE = 300, 190, 13  # of a chart, and of a line of text
+WIDTH, HEIGHT, LINE = 330, 200, 14  # of a chart, and of a line of text
 TILE = 128
 COLOURS = ["#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#17becf"]
 GREY, PALE = "#777777", "#eeeeee"
-MOST_NAMED = 4  # curves in a legend
+MOST_NAMED = 6  # curves in a legend
 
 
 class Curve(NamedTuple):
@@ -47,7 +47,7 @@ def _rendered(text: str) -> Image.Image:
 
 @functools.cache
 def _font() -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
-    return ImageFont.load_default(11)
+    return ImageFont.load_default(12)
 
 
 def _write(

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import warnings
 import weakref
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol, Self, TypeGuard, cast
 
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 MOST_CALLS = 3  # of one layer, that are logged in a step
+MOST_DRAWN = 3  # layers with no alarm, that get pictures in a step after the first
 WRAPPERS = ("module", "_orig_mod")  # the children by which DDP and torch.compile hold a model
 
 
@@ -125,6 +127,7 @@ class _Training:
         self.model, self.writer, self.every = weakref.ref(model), writer, every
         self.number, self.warned, self.used, self.paused = 0, False, False, False
         self.current: _Step | None = None
+        self.drawn: Counter[_Layer] = Counter()
         self.layers, self.entries = list(_layers(model)), []
         distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
         if not every or (distributed and torch.distributed.get_rank()):
@@ -275,6 +278,9 @@ class _Step:
         given, model = self.training.writer, self.training.model()
         writer = cast("SummaryWriter", given.experiment if _is_logger(given) else given)
         starved = self._starved(model) if model is not None else []
+        times = self.training.drawn  # layers take turns, as pictures take long to encode
+        drawn = sorted(self.calls, key=times.__getitem__)[: MOST_DRAWN if times else None]
+        times.update(drawn)
         for layer, calls in self.calls.items():
             owner, alarms = layer.owner(), []
             for k, call in enumerate(calls, 1):
@@ -286,7 +292,7 @@ class _Step:
                     for tag, value in scalars_of(call):
                         writer.add_scalar(prefix + tag, value, self.label)
                 with self.guarded(), torch.no_grad():
-                    for tag, picture in pictures_of(call):
+                    for tag, picture in pictures_of(call) if alarms or layer in drawn else ():
                         writer.add_image(prefix + tag, picture, self.label, dataformats="HWC")
             for name, weight in owner.named_children() if owner is not None else ():
                 if isinstance(weight, Weight) and weight.learn:
