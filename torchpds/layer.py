@@ -11,6 +11,7 @@ from ._support.once import one_call
 from ._support.tensors import float64_device, full_precision, in_float64, matched
 from ._support.terms import keeps_precision
 from .core.observers import Observer, excerpted, observer_for
+from .core.placement import NODES, nodes_for
 from .core.plans import Balanced, Memory, Problems, Scheduled, Source
 from .core.problem import Problem, terms_of
 from .core.schedule import StepSchedule
@@ -23,7 +24,7 @@ from .preconditioning.fused import fused_output
 from .preconditioning.plan import Preconditioned, preconditioned
 from .preconditioning.states import exported, summarised
 from .preconditioning.system import RowSteps
-from .preconditioning.terms import form_for
+from .preconditioning.terms import form_for, is_mostly_nodes
 from .schemes import Scheme
 from .solving.convergence import residual_ahead
 from .solving.implicit import FAR, Accuracy, differentiate_at, warn_if_far
@@ -59,7 +60,8 @@ class UnrolledPDS(StepSchedule):
             no scheme.
         precondition: give each row of the operators a step, and x the inner product that those
             call for, so that the units of rows and unknowns do not matter. By default it does if
-            there is no scheme, except on images. A loaded state dict brings its own choice.
+            there is no scheme, except on images. Such a layer also puts many resolvents on a
+            complete graph. A loaded state dict brings its own choice.
     """
 
     compiled: CompiledIteration | None = None
@@ -277,11 +279,15 @@ def _plan(layer: UnrolledPDS, source: Source, scheme: Scheme | None) -> Plan:
     problems, x0 = source.problems, source.x0
     if layer.balance or scheme is None:
         first = source.problem(0, x0)
-        if layer.precondition and scheme is None and (form := form_for(first, x0)) is not None:
-            if _needs_float64(problems, form, x0):
-                source = source._replace(x0=in_float64(x0, x0))
-            return preconditioned(source, form, layer, first, _fuses(layer))
-        return Balanced(source, scheme, layer, first)
+        if not layer.precondition or scheme is not None:
+            return Balanced(source, scheme, layer, first)
+        on_two = isinstance(source.state, State) and len(source.state.z) == 1
+        form, nodes = form_for(first, x0), NODES if on_two else nodes_for(first, x0)
+        if form is None or (nodes > NODES and is_mostly_nodes(first, x0)):
+            return Balanced(source, None, layer, first, nodes)
+        if _needs_float64(problems, form, x0):
+            source = source._replace(x0=in_float64(x0, x0))
+        return preconditioned(source, form, layer, first, _fuses(layer))
     if isinstance(problems, Problem):
         return Scheduled(source, scheme, layer.schedule(problems, x0, scheme))
     if callable(problems):

@@ -52,6 +52,25 @@ def test_game(recipe):
     assert figures["payoff error"] < 0.3
 
 
+@pytest.mark.slow
+def test_cora(recipe, data):
+    figures = recipe("cora.py", data / "cora.npz", "--seeds", 1, "--epochs", 30, "--added", 0)
+    assert len(figures) == 2 and min(figures.values()) > 60
+
+
+@pytest.mark.slow
+def test_co2(recipe):
+    errors = recipe("co2.py", "--steps", 5, "--windows", 10)
+    assert len(errors) == 3 and max(errors.values()) < 0.8
+
+
+@pytest.mark.slow
+def test_controller(recipe):
+    figures = recipe("controller.py", "--steps", 20)
+    assert figures["K = 40, worst violation"] < 1e-3 < figures["K = 1, worst violation"]
+    assert figures["layer, cost"] < 2
+
+
 def test_images(recipe):
     figures = recipe("images.py", "--steps", 4, "--size", 24)
     assert len(figures) == 2 and min(figures.values()) > 22  # the noisy pictures have 20 dB

@@ -12,7 +12,7 @@ Every quantity scales as the problem does and is differentiable, and the host re
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -140,13 +140,24 @@ def _rows(table: Tensor, rows: slice) -> Tensor:
     return table if table.shape[1] == 1 else table[:, rows]
 
 
+def declared_sizes(problem: Problem, x0: Tensor, lipschitz: Tensor, norms: Tensor) -> list[Tensor]:
+    """The sums of the terms' distances, slopes and curvatures, each as a column."""
+    zero = in_float64(0, x0).expand(x0.shape[0], 1)
+    return [_total(kind, zero) for kind in zip(Units(), *_declared(problem, x0, lipschitz, norms))]
+
+
 def first_balance(
-    problem: Problem, x0: Tensor, corrections: Corrections, state: State | None, rule: Rule
+    problem: Problem,
+    x0: Tensor,
+    corrections: Corrections,
+    state: State | None,
+    rule: Rule,
+    sizes: Sequence[Tensor] = (),
 ) -> Balance:
-    """From the steps of a warm start, or else from the sizes that the terms declare."""
+    """From the steps of a warm start, or else from the `declared_sizes`, which may be given."""
     size, norms = _length(x0), corrections.norms
-    r, sizes = norms.shape[1], _declared(problem, x0, corrections.lipschitz, norms)
-    distance, slope, curvature = (_total(kind, size) for kind in zip(Units(), *sizes))
+    r = norms.shape[1]
+    distance, slope, curvature = sizes or declared_sizes(problem, x0, corrections.lipschitz, norms)
     distance = rule.reach * distance + rule.start * size
     distance = distance + (distance == 0)
     force = torch.addcmul(slope, curvature, distance, value=rule.curvature)
@@ -169,9 +180,18 @@ def variables(problem: Problem, scheme: Scheme, last: Iteration) -> list[Tensor]
 
 
 def reviewed(
-    balance: Balance, t: int, now: Sequence[Tensor], corrections: Corrections, rule: Rule
+    balance: Balance,
+    t: int,
+    now: Sequence[Tensor],
+    corrections: Corrections,
+    rule: Rule,
+    over_ranks: Callable[[Tensor], Tensor] | None = None,
 ) -> Balance:
-    """The balance after iteration t, counted from 1. With no earlier variables, it keeps these."""
+    """The balance after iteration t, counted from 1. With no earlier variables, it keeps these.
+
+    Where ranks share the variables, each has those of the others with no entries, and `over_ranks`
+    adds up their tables of numbers.
+    """
     if not balance.earlier:
         return balance._replace(earlier=now)
 
@@ -191,13 +211,16 @@ def reviewed(
     scaled = [real_rows(v) * unit for v, unit in zip([now[0], *moves], units)]
     entries = [v * v for v in scaled]
     squares = own * in_float64(torch.stack([v.sum(1) for v in entries], 1), gamma)
+    kurtosis = _kurtosis(entries[1], squares, own, rule) if rule.focus else torch.zeros_like(gamma)
+    if over_ranks is not None:
+        squares, kurtosis = over_ranks(torch.cat([squares, kurtosis], 1)).split(
+            [len(now) + 1, 1], 1
+        )
     size, squares = squares.split([1, len(now)], 1)
     rest, total = rule.rest**2 * (1 + size), squares.sum(1, keepdim=True)
     moving, (primal, duals) = total / (total + rest), (squares + rest).split([1, len(now) - 1], 1)
 
     if rule.focus:  # a move that lies in few entries is a slow one, and has further to go
-        parts = entries[1] / matched(primal / own[:, 1:2], entries[1])
-        kurtosis = parts.shape[1] * in_float64((parts * parts).sum(1, keepdim=True), gamma)
         primal = primal * ((kurtosis + 0.5) / USUAL_KURTOSIS) ** rule.focus
     if corrections.competing:
         lengths = duals[:, :r].sqrt()
@@ -211,6 +234,13 @@ def reviewed(
     return Balance(
         gamma * (rule.gain * moving * change).exp(), shares, balance.distance, imbalance, now
     )
+
+
+def _kurtosis(entries: Tensor, squares: Tensor, own: Tensor, rule: Rule) -> Tensor:
+    """Of x's move, from its squared entries."""
+    whole = squares[:, 1:2] + rule.rest**2 * (1 + squares[:, :1])
+    parts = entries / matched(whole / own[:, 1:2], entries)
+    return parts.shape[1] * in_float64((parts * parts).sum(1, keepdim=True), squares)
 
 
 def _declared(problem: Problem, x0: Tensor, lipschitz: Tensor, norms: Tensor) -> list[Units]:

@@ -11,7 +11,7 @@ from . import balancing
 from .balancing import Balance, Corrections
 from .duals import dual_for
 from .iteration import Position
-from .placement import Placement, choose_placement, rearranged, scheme_for_rearranged
+from .placement import NODES, Placement, choose_placement, rearranged, scheme_for_rearranged
 from .problem import Problem
 from .schedule import StepSchedule, checked_constants, fractions_near
 from .states import State, resumed
@@ -103,21 +103,28 @@ class Memory(NamedTuple):
 class Balanced:
     """Steps that follow the balancing rule until the layer's depth, and then stay.
 
-    With no scheme, it also places the terms.
+    With no scheme, it also places the terms on so many `nodes`.
     """
 
     def __init__(
-        self, source: Source, scheme: Scheme | None, owner: StepSchedule, first: Problem
+        self,
+        source: Source,
+        scheme: Scheme | None,
+        owner: StepSchedule,
+        first: Problem,
+        nodes: int = NODES,
     ) -> None:
         self.source, self.scheme, self.owner = source, scheme, owner
         self.varies, x0 = not isinstance(source.problems, Problem), source.x0
         self.dates = balancing.reviews(owner.depth)
         check_start(x0)
         # Now, since an implicit layer iterates with gradients turned off.
-        placement = choose_placement(first, x0) if scheme is None else None
+        placement = choose_placement(first, x0, nodes) if scheme is None else None
         scheme, problem = self._arranged(first, placement)
         corrections = self._corrections(scheme, problem, 0)
         balance = balancing.first_balance(problem, x0, corrections, source.state, balancing.RULE)
+        if nodes > NODES and source.state is None:  # each node gets a smaller share of γ
+            balance = balance._replace(gamma=balance.gamma * (nodes / 3))
         memory = Memory(placement, len(first.composites), corrections, balance)
         self.first = self._stage(0, scheme, problem, memory)
 
@@ -161,7 +168,9 @@ class Balanced:
             problem.resolvents = tuple(
                 A.for_one_run(x0) if isinstance(A, Prox) else A for A in problem.resolvents
             )
-        return scheme_for_rearranged(problem), problem
+        scheme = scheme_for_rearranged(problem, placement.nodes)
+        check_problem(problem, scheme)
+        return scheme, problem
 
     def _corrections(self, scheme: Scheme, problem: Problem, t: int) -> Corrections:
         """For iteration t alone if the problems vary, and otherwise for all."""

@@ -109,31 +109,42 @@ class Joint(Problem):
         table = self.wire.total(table) + (table - table.detach())
         return table[:, :p], table[:, p:]
 
-    def share(self, steps: Steps) -> Steps:
+    def share(self, schedule: Sequence[Steps]) -> list[Steps]:
         """Check that all ranks have these steps, and sum their gradients over the ranks."""
-        values = [steps.gamma, steps.relaxation, steps.alpha, *steps.eta]
-        flat = [tensor(value, self.x0).reshape(-1).expand(len(self.x0)) for value in values]
-        table = torch.stack(flat)
+        values = [v for s in schedule for v in (s.gamma, s.relaxation, s.alpha, *s.eta)]
+        table = torch.stack([tensor(v, self.x0).reshape(-1).expand(len(self.x0)) for v in values])
+        tables = self.shared(table).unflatten(0, (len(schedule), -1))
+        shaped = ([per_sample(row, self.x0) for row in own] for own in tables)
+        return [Steps(gamma, tuple(eta), rate, alpha) for gamma, rate, alpha, *eta in shaped]
+
+    def shared(self, table: Tensor) -> Tensor:
+        """The same for any table that decides the steps. Gradients travel from now on."""
         sums = self.wire.gather(table.detach().nan_to_num(0, 0, 0).sum(1).tolist())
         if not torch.allclose(sums, sums[0], rtol=1e-5, atol=0):
             raise ValueError(
                 "The ranks disagree on the steps; give all the same ones, or train them from the "
                 "same start with the same optimiser."
             )
-        if torch.is_grad_enabled():
-            table = self.wire.track(table, [self.x0, *self._tensors()])
-        gamma, relaxation, alpha, *eta = (per_sample(row, self.x0) for row in table)
-        return Steps(gamma, tuple(eta), relaxation, alpha)
+        if not torch.is_grad_enabled():
+            return table
+        return self.wire.track(table, [self.x0, *self._tensors()])
 
     def _tensors(self) -> list[Tensor]:
         modules = [term for term in terms_of(self.own) if isinstance(term, nn.Module)]
         return [v for m in modules for v in (*m.parameters(), *m.buffers()) if v.requires_grad]
 
-    def begin(self, steps: Steps, state: State | None) -> State:
-        """The first state: from x0, or relocated from a user's."""
-        self.agree({"use of a state": state is not None})
-        x0 = Spread([Term(Held(set(range(self.wire.size)), self.x0))])
-        fresh = self._settled(state_at(self, self.network.scheme, steps, x0))  # type: ignore[arg-type]
+    def begin(self, steps: Steps, state: State | None, first_step: bool = False) -> State:
+        """The first state: from x0, where the duals may take a `first_step`, or from a user's."""
+        x0: Any = Spread([Term(Held(set(range(self.wire.size)), self.x0))])
+        if first_step and state is None:
+            zero: Any = Spread()
+            duals = tuple(
+                PaperDual(B, L, DualSteps.of(eta, steps.relaxation, x0), zero, x0, L(x0))
+                for (B, L), eta in zip(self.composites, steps.eta)
+            )
+            z = tuple(c * x0 for c in self.network.scheme.rows.c)
+            return self._settled(state_of(with_first_step(Position(z, duals, steps), x0)))
+        fresh = self._settled(state_at(self, self.network.scheme, steps, x0))
         if state is None:
             return fresh
         if not isinstance(state, State) or _shapes(state) != _shapes(fresh):

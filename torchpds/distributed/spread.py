@@ -44,6 +44,9 @@ class Spread:
     def __rmul__(self, factor: Scalar) -> "Spread":
         return Spread(Term(vector, (*factors, factor)) for vector, factors in self.terms)
 
+    def __truediv__(self, divisor: Scalar) -> "Spread":
+        return (1 / divisor) * self
+
     def __neg__(self) -> "Spread":
         return -1.0 * self
 

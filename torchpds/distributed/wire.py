@@ -75,6 +75,13 @@ class Wire:
         self.flush()
         return total
 
+    def tracked_total(self, scalars: Tensor) -> Tensor:
+        """`total`, with gradients."""
+        if self.token is None:
+            return self.total(scalars)
+        self.token, total = _Total.apply(self, self.token, scalars)
+        return total
+
     def gather(self, numbers: Sequence[float]) -> Tensor:
         """A float64 table with a row of numbers from each rank."""
         table = self.like.new_zeros(self.size, len(numbers), dtype=torch.float64)
@@ -139,6 +146,18 @@ class _Receive(torch.autograd.Function):
     def backward(ctx: Any, token: Tensor, gradient: Tensor) -> tuple[Tensor | None, ...]:
         ctx.wire.post(gradient, ctx.peer)
         return None, None, token
+
+
+class _Total(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, wire: Wire, token: Tensor, scalars: Tensor) -> tuple[Tensor, Tensor]:
+        ctx.wire = wire
+        return token.clone(), wire.total(scalars).clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, token: Tensor, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return None, token, ctx.wire.total(gradient)
 
 
 class _Share(torch.autograd.Function):

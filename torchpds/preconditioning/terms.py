@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import fields, prox
 from .._support.tensors import broadcastable, tensor
+from .._support.terms import all_parts
 from ..core.iteration import Iteration, PaperDual
 from ..core.placement import as_composite, is_direct
 from ..core.problem import Problem
@@ -81,6 +82,23 @@ def form_for(problem: Problem, x: Tensor) -> Form | None:
     if x.ndim == 2 and all(map(is_entrywise, operators)):
         return DIAGONAL if _may_be_uneven(problem, operators, x) else None
     return choose_form(operators, x)
+
+
+def is_mostly_nodes(problem: Problem, x: Tensor) -> bool:
+    """Whether a node for each resolvent gains more than a step for each row would.
+
+    A resolvent that couples entries has one step either way, and converges faster as a node.
+    """
+    coupled = [
+        A
+        for A in problem.resolvents
+        if groups_of(A, x) and type(A) is not prox.Quadratic
+        if _as_quadratic(A, x) is None and _as_rows(A, x) is None
+    ]
+    if all(isinstance(L, Identity) for L in operators_of(problem)):
+        return bool(coupled)
+    parts = [part for _, L in problem.composites for part in all_parts(L)]
+    return len(coupled) > 1 and not any(isinstance(L, Matrix) or hasattr(L, "gaps") for L in parts)
 
 
 def form_for_solve(problem: Problem, x: Tensor, declared: bool) -> Form | None:
