@@ -43,6 +43,14 @@ def record(rank: int, size: int, store: str) -> dict[tuple[str, int], Log]:
                 for call, (v, peer), _ in spy.mock_calls
                 if v.shape == b.shape
             ]
+        for balance in (False, True):
+            spy = mock.Mock(side_effect=dist.isend)
+            with mock.patch.object(dist, "isend", spy), torch.no_grad():
+                for iterations in (2, 3):  # the second has one review
+                    spy.reset_mock()
+                    distributed.DistributedPDS(network, iterations, balance=balance)(own, b)
+                    sent = [(v.shape == b.shape, v.numel()) for (v, _), _ in spy.call_args_list]
+                    logs[f"{name}, balance={balance}", iterations] = sent
     dist.barrier()
     dist.destroy_process_group()
     return logs
@@ -68,21 +76,35 @@ def totals(logs: list[Log]) -> torch.Tensor:
     return torch.tensor([len(sizes), sum(sizes) / 1e3, hops(logs), max(map(len, logs))])
 
 
+def of_a_review(ranks: list[dict[tuple[str, int], Log]], name: str) -> str:
+    """The vectors, the small messages, and the numbers in each, that it adds."""
+    added = torch.zeros(3)
+    for balance, iterations, sign in [(True, 3, 1), (True, 2, -1), (False, 3, -1), (False, 2, 1)]:
+        for logs in ranks:
+            for vector, numbers in logs[f"{name}, balance={balance}", iterations]:
+                added += sign * torch.tensor([1, 0, 0] if vector else [0, 1, numbers])
+    return f"{added[0]:.0f} / {added[1]:.0f} / {added[2] / added[1]:.0f}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--most", type=int, default=11, help="processes")
+    parser.add_argument("--fewest", type=int, default=2)
+    options = parser.parse_args()
     print("messages / kB / hops / messages in and out of the busiest rank")
     print(f"| processes | {' | '.join(GRAPHS)} |\n|{'---|' * (1 + len(GRAPHS))}")
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["torchpds.distributed"])
-    for size in range(2, parser.parse_args().most + 1):
+    for size in range(options.fewest, options.most + 1):
         with tempfile.TemporaryDirectory() as folder, context.Pool(size) as pool:
             ranks = pool.starmap(record, [(r, size, f"{folder}/store") for r in range(size)], 1)
         cells = []
         for name in GRAPHS:  # a difference of two runs, which leaves out their start and end
             short, long = (totals([logs[name, count] for logs in ranks]) for count in (13, 25))
             cells.append(" / ".join(f"{value:.3g}" for value in (long - short) / 12))
-        print(f"| {size} | {' | '.join(cells)} |", flush=True)
+        print(f"| {size} | {' | '.join(cells)} |")
+        reviews = " | ".join(of_a_review(ranks, name) for name in GRAPHS)
+        print(f"| {size}, a review | {reviews} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -62,6 +62,11 @@ def trace(
     return torch.stack(errors).numpy(), times, result.nodes[-1][0]
 
 
+def arrival(errors: np.ndarray) -> str:
+    late = int(np.flatnonzero(errors > 1e-6).max(initial=-1)) + 2
+    return f"within 1e-6 from iteration {late}" if late <= len(errors) else "never within 1e-6"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="a profile; by default, a simulated one")
@@ -102,10 +107,17 @@ def main() -> None:
         axes["seconds"].semilogy(seconds, errors, label=name)
         early, last = errors[:LEARNED][-1, 0], errors[-1, 0]
         print(f"{name}: error {early:.1e} at {LEARNED}, {last:.1e} at {count}, {seconds[-1]:.1f} s")
+        print(f"  {arrival(errors)}")
         if name == "complete":
             axes["fit"].plot(b, ".", color="0.7", ms=3, label="data")
             axes["fit"].plot(exact, lw=3, label="CVXPY")
             axes["fit"].plot(x, lw=1, label="complete graph")
+    for name, graph in GRAPHS.items():
+        with torch.no_grad():
+            layer = pds.UnrolledPDS(graph(AGENTS + 1), count, balance=True)
+            errors = trace(problem, graph(AGENTS + 1), layer.steps(problem, x0), x0, exact)[0]
+        axes["iterations"].semilogy(errors, "--", label=f"{name}, balanced")
+        print(f"{name}, balanced: error {errors[-1, 0]:.1e}, {arrival(errors)}")
     for name, plot in axes.items():
         plot.legend()
         plot.set(

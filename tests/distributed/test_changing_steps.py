@@ -27,7 +27,9 @@ def equals_one_process(rank, options, names):
         found, expected = layer.run(own, x0, iterations=11), single.run(whole, x0, iterations=11)
         close((found.x, found.residual), (expected.x, expected.residual), 1e-9)
         *ours, part = torch.autograd.grad(
-            found.x.sin().sum() / network.size, [layer.raw, *leaves(own), x0]
+            found.x.sin().sum() / network.size,
+            [layer.raw, *leaves(own), x0],
+            materialize_grads=True,
         )
         dist.all_reduce(part)
         theirs = torch.autograd.grad(expected.x.sin().sum(), [single.raw, *leaves(own), x0])
@@ -66,9 +68,9 @@ def vectors_sent(rank):
     return counts
 
 
-def test_on_a_complete_graph_and_a_star_a_review_sends_no_vector():
-    for counts in results(3, vectors_sent):
-        assert counts[::2] == counts[1::2]
+def test_a_review_adds_at_most_a_vector_for_each_other_rank():
+    plain, balanced = torch.tensor(results(3, vectors_sent)).sum(0).reshape(2, 2).T
+    assert (balanced <= plain + 3 * 2).all()  # nine iterations have three reviews
 
 
 def solve_lasso(rank, folder, limit, scale):

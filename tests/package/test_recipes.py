@@ -41,7 +41,7 @@ def recipe(tmp_path, monkeypatch, capsys):
 @pytest.mark.slow
 def test_paper(recipe):
     errors = recipe("paper.py", "--iterations", 40, "--steps", 2)
-    assert len(errors) == 16 and errors["relaxation = 0.9"] < errors["relaxation = 0.1"]
+    assert len(errors) == 19 and errors["relaxation = 0.9"] < errors["relaxation = 0.1"]
     assert errors["complete"] == errors["gamma = 0.1"] < errors["star"]
 
 
@@ -103,6 +103,13 @@ def test_the_real_scans(recipe, data):
     stack, kernel = (data / f"inverse/bead_{name}.tif" for name in ("data", "kernel"))
     before, after = recipe("bead.py", stack, kernel, "--iterations", 100).values()
     assert after < before / 2
+
+
+@pytest.mark.slow
+def test_federated(python, tmp_path):
+    output = python(*TORCHRUN, 2, ROOT / "train/federated.py", "--steps", 20, cwd=tmp_path)
+    errors = [float(value) for value in re.findall(r": error ([\d.e+-]+)", output)]
+    assert len(errors) == 3 and errors[2] < errors[1] < errors[0]
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import multiprocessing
 import pickle
 import tempfile
 import time
+import traceback
 from datetime import timedelta
 from pathlib import Path
 
@@ -25,6 +26,7 @@ def _rank(function, rank, size, folder, arguments):
         result = function(rank, *arguments)
         dist.barrier()  # leave only once the others have read everything
     except Exception as error:
+        error.add_note(traceback.format_exc())
         result = error
     (folder / f"{rank}.pickle").write_bytes(pickle.dumps(result))
 

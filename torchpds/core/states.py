@@ -155,7 +155,7 @@ def resumed(stage: Stage, x0: Tensor, state: State, fuse: bool = False) -> Posit
 
 def has_row_steps(state: object) -> bool:
     """Whether it is a preconditioned layer's. Any other run gives γ all the axes of x, or none."""
-    if not isinstance(state, State) or len(state.z) != 1 or state.z[0].ndim < 2:
+    if not isinstance(state, State) or len(state.z) != 1 or getattr(state.z[0], "ndim", 0) < 2:
         return False
     if not isinstance(state.gamma, Tensor) or state.gamma.ndim != 1:
         return False

@@ -2,16 +2,28 @@
 
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from .._support.checks import Scalar, floating, refuse_tracing
 from .._support.tensors import per_sample, rows, tensor
-from ..core.iteration import position_of, relocate
+from ..core import balancing
+from ..core.iteration import (
+    DualSteps,
+    Iteration,
+    PaperDual,
+    Position,
+    Resolved,
+    iterate,
+    position_of,
+    relocate,
+)
+from ..core.observers import Snapshot
+from ..core.plans import with_first_step
 from ..core.problem import Problem, terms_of
-from ..core.states import Iterate, State, iterate_from, state_at, state_of
+from ..core.states import Iterate, State, state_at, state_of
 from ..core.steps import Steps, shape_steps
 from ..core.validation import check_problem, check_start
 from ..solving.convergence import residual_ahead
@@ -62,8 +74,10 @@ class Joint(Problem):
                 **options,
             }
         )
-        counts = self.wire.gather([len(own.composites), len(own.fields)]).long().T.tolist()
         resolvents = dict(zip(reversed(network.nodes), reversed(own.resolvents)))
+        numbers = [len(own.composites), len(own.fields), 0 in resolvents]
+        *counts, firsts = self.wire.gather(numbers).long().T.tolist()
+        self.has_first = any(firsts)  # whether the first node has a resolvent
         self.resolvents = tuple(
             _Remote(self, rank, resolvents.get(i, _identity))
             for i, rank in enumerate(network.node_ranks)
@@ -156,15 +170,49 @@ class Joint(Problem):
         gamma = steps.gamma if state.gamma is None else state.gamma
         eta = steps.eta if state.eta is None else state.eta
         old = shape_steps(Steps(gamma, eta, 0, 0), len(w), self.x0)
-        position = position_of(self, old, *self._spread(State(z, w))[:2])
-        return self._settled(state_of(relocate(self, self.network.scheme, position, steps)))
+        return self.relocated(old, steps, State(z, w))[0]
 
-    def advance(self, steps: Steps, state: State) -> tuple[State, Iterate]:
-        """One iteration: the next state, and the iterate for `finish`."""
-        last = iterate_from(self, self.network.scheme, steps, self._spread(state))
-        return self._settled(last.state), last
+    def relocated(self, old: Steps, steps: Steps, state: State) -> tuple[State, Tensor | None]:
+        """The state under other steps, and the first node's value, which has travelled for that."""
+        position = position_of(self, old, *self._spread(state)[:2])
+        position = relocate(self, self.network.scheme, position, steps)
+        return self._settled(state_of(position)), position.first
 
-    def finish(self, last: Iterate, state: State) -> Iterate:
+    def advance(
+        self, steps: Steps, state: State, first: Tensor | None = None
+    ) -> tuple[State, Iteration]:
+        """One iteration: the next state, and what `finish` and a review need."""
+        position = position_of(self, steps, *self._spread(state)[:2])._replace(first=first)
+        last = iterate(self, self.network.scheme, position)
+        return self._settled(state_of(last.after)), last
+
+    def variables(self, last: Iteration) -> list[Tensor]:
+        """Those of a review. The ones that other ranks hold have no entries here."""
+        network, spread = self.network, balancing.variables(self, self.network.scheme, last)
+        ranks = [network.node_ranks[-1], *network.composite_ranks[: len(self.composites)]]
+        ranks += network.z_ranks if network.scheme.nodes > 2 or self.has_first else []
+        return [rows(self.x0)[:, :0] if v is None else v for v in self._collect(spread, ranks)]
+
+    def snapshot(self, before: State, after: State, last: Iteration) -> Snapshot:
+        """This rank's part of an iteration. It sends nothing."""
+
+        def here(value: Any) -> Tensor:
+            own = collect(value, self.wire.rank, self.network, self.wire)
+            assert own is not None
+            return own
+
+        x, duals = here(last.nodes[self.network.nodes[-1]]), []
+        with torch.no_grad():
+            for k, (B, L) in zip(self.network.composites, self.own.composites):
+                found = cast(PaperDual, last.after.duals[k]).last
+                assert found is not None
+                found, steps = Resolved(*map(here, found)), last.after.steps
+                own = DualSteps.of(steps.eta[k], steps.relaxation, found.s)
+                duals.append(PaperDual(B, L, own, found.s, last=found))
+        old, new = ([z for z in state.z if z is not None] for state in (before, after))
+        return Snapshot(self.own, last.after.steps, x, lambda: x, (), duals, old, new)
+
+    def finish(self, last: Iteration, state: State) -> Iterate:
         """This rank's part of an iterate, with the last node's value relayed to every rank."""
         network, answer = self.network, [last.nodes[-1]]
         copies = [
@@ -172,9 +220,10 @@ class Joint(Problem):
         ]
         x = next(copy for copy in copies if copy is not None)
         nodes = (*self._collect(last.nodes[:-1], network.node_ranks), x)
+        estimates = [dual.estimate() for dual in last.after.duals]
         nodes, duals = (
             tuple(v if v is None else self.wire.tie(v) for v in part)
-            for part in (nodes, self._collect(last.duals, network.composite_ranks))
+            for part in (nodes, self._collect(estimates, network.composite_ranks))
         )
         self.wire.close()
         self.resolvents = self.composites = self.fields = ()  # they refer back to this object

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._support.tensors import full_precision, matched, widened
+from .._support.tensors import full_precision, matched
+from ..core.observers import observer_for
 from ..core.plans import Problems
 from ..core.states import Iterate, State
 from ..core.steps import Steps
@@ -11,20 +12,31 @@ from ..layer import TOLERANCE, UnrolledPDS, iterations_to_run
 from ..solving.solution import Solution, make_solution
 from .joint import Joint
 from .network import Network
+from .running import Run
 
 
 class DistributedPDS(UnrolledPDS):
-    """`UnrolledPDS` on a network, with one problem and the same steps for all iterations.
+    """`UnrolledPDS` on a network, with one problem for all iterations.
 
     Every rank calls it with its own terms, and gets the last node's value. Every rank must then
     call `backward` on a loss of that value; gradients are those of the sum of the ranks' losses.
     Those of the steps are already summed, so do not wrap the layer in DistributedDataParallel.
+
+    With `per_iteration` or `balance`, it gives what one process gives with the same scheme. The
+    first node's value then travels to every rank whenever the steps change.
     """
 
-    def __init__(self, network: Network, iterations: int = 20, steps: Steps | None = None) -> None:
+    def __init__(
+        self,
+        network: Network,
+        iterations: int = 20,
+        steps: Steps | None = None,
+        per_iteration: bool = False,
+        balance: bool = False,
+    ) -> None:
         if not isinstance(network, Network):
             raise TypeError(f"network must be a Network(scheme), not {type(network).__name__}.")
-        super().__init__(network.scheme, iterations, steps=steps)
+        super().__init__(network.scheme, iterations, per_iteration, steps=steps, balance=balance)
         self.network = network
 
     def forward(self, problem: Problems, x0: Tensor, iterations: int | None = None) -> Tensor:
@@ -58,7 +70,23 @@ class DistributedPDS(UnrolledPDS):
 
     def steps(self, problem: Problems, x0: Tensor) -> list[Steps]:
         """The steps of each iteration on the joint problem."""
-        return super().steps(Joint(problem, self.network, widened(x0), {}), x0)
+        return full_precision(self._steps, x0, "x0", problem)
+
+    def _steps(self, x0: Tensor, problem: Problems) -> list[Steps]:
+        joint = Joint(problem, self.network, x0, self._options(self.iterations, None))
+        if not self.balance:
+            return super().steps(joint, x0)
+        with torch.no_grad():
+            run, taken = Run(joint, self, None), []
+            for _ in range(self.iterations):
+                run.advance()
+                taken.append(run.steps)
+            joint.finish(run.last, run.state)
+        return taken
+
+    def _options(self, iterations: int, measure: bool | None) -> dict[str, object]:
+        kind = self.per_iteration, self.balance, self.depth * (self.per_iteration or self.balance)
+        return {"number of iterations": iterations, "use of run": measure, "kind of steps": kind}
 
     def _iterate(
         self,
@@ -69,12 +97,15 @@ class DistributedPDS(UnrolledPDS):
         measure: bool,
     ) -> tuple[Iterate, Tensor | None]:
         iterations = iterations_to_run(self.iterations, iterations)
-        options = {"number of iterations": iterations, "use of run": measure}
-        joint = Joint(problem, self.network, x0, options)
-        steps = joint.share(self.schedule(joint, x0, self.network.scheme)[0])
-        state = joint.begin(steps, state)
-        for _ in range(iterations):
-            before, (state, last) = state, joint.advance(steps, state)
+        joint = Joint(problem, self.network, x0, self._options(iterations, measure))
+        run, observer = Run(joint, self, state), observer_for(self, iterations)
+        for t in range(iterations):
+            run.advance()
+            if observer is not None and observer.attentive:
+                observer.see(t, joint.snapshot(run.before, run.state, run.last))
         with torch.no_grad():
-            gap = joint.gap(steps, before, state, TOLERANCE) if measure else None
-        return joint.finish(last, state), gap
+            gap = joint.gap(run.steps, run.before, run.state, TOLERANCE) if measure else None
+        last = joint.finish(run.last, run.state)
+        if observer is not None:
+            observer.finish(last.nodes[-1])
+        return last, gap

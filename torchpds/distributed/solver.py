@@ -16,6 +16,9 @@ from .checkpoints import Checkpoints
 from .joint import Joint
 from .layer import DistributedPDS
 from .network import Network
+from .running import Run
+
+BALANCED_UNTIL = 30_000
 
 
 def solve(
@@ -28,6 +31,7 @@ def solve(
     state: State | None = None,
     check_every: int = 50,
     checkpoint: str | os.PathLike[str] | None = None,
+    balance: bool = False,
 ) -> Solution:
     """Run Algorithm 1 as written, until each sample's residual is within `tol`.
 
@@ -38,33 +42,34 @@ def solve(
         check_every: how many iterations pass between two exchanges of the residual.
         checkpoint: a folder where each rank saves its state at each check. If it holds states
             already, the solve carries on from them.
+        balance: balance the steps at ever rarer reviews, up to iteration 30,000.
     """
     tol, limit = float(nonnegative(tol, "tol")), count(max_iterations, "max_iterations")
-    every, layer = count(check_every, "check_every"), DistributedPDS(network, 1, steps)
+    every = count(check_every, "check_every")
+    layer = DistributedPDS(network, BALANCED_UNTIL, steps, balance=balance)
 
     @torch.no_grad()
-    def run(x0: Tensor) -> tuple[Iterate, int, Tensor]:
-        options = {"tol, max_iterations and check_every": (tol, limit, every)}
+    def solved(x0: Tensor) -> tuple[Iterate, int, Tensor]:
+        options = {"tol, max_iterations, check_every and balance": (tol, limit, every, balance)}
         joint = Joint(problem, network, x0, options | {"use of a checkpoint": bool(checkpoint)})
-        if steps is None:  # a small γ leaves room for the ηₖ
+        if steps is None and not balance:  # a small γ leaves room for the ηₖ
             layer.reset_parameters(gamma=0.05 if joint.composites and joint.fields else 0.6)
-        shared = joint.share(layer.schedule(joint, x0, network.scheme)[0])
         saved = Checkpoints(checkpoint, joint)
         done, kept = saved.latest()
-        after = joint.begin(shared, state if kept is None else kept)
+        run = Run(joint, layer, state if kept is None else kept, done)
         running = torch.ones(len(x0), dtype=torch.bool, device=x0.device)
         while True:
-            before, (after, last), done = after, joint.advance(shared, after), done + 1
-            if done % every == 0 or done >= limit:
-                gap = joint.gap(shared, before, after, tol)
+            run.advance()
+            if run.done % every == 0 or run.done >= limit:
+                gap = joint.gap(run.steps, run.before, run.state, tol)
                 running = (gap > tol) & gap.isfinite()
-                saved.save(done - 1, before)
-                if done >= limit or not running.any():
-                    return joint.finish(last, after), done, gap
+                saved.save(run.done - 1, run.before)
+                if run.done >= limit or not running.any():
+                    return joint.finish(run.last, run.state), run.done, gap
             if not running.all():  # a finished sample stays where it is
-                after = _choose(running, after, before)
+                run.state = _choose(running, run.state, run.before)
 
-    last, iterations, gap = full_precision(run, x0, "x0")
+    last, iterations, gap = full_precision(solved, x0, "x0")
     return warn_if_unsolved(make_solution(last, iterations, gap, tol, x0))
 
 
