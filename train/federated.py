@@ -17,19 +17,20 @@ from torch import Tensor
 import torchpds as pds
 from torchpds import distributed, fields, prox, schemes
 
-K, SPARSITY = 20, 0.02
+K, SPARSITY, RIDGE = 20, 0.01, 0.02
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=200, help="of the optimiser")
+    parser.add_argument("--steps", type=int, default=100, help="of the optimiser")
     options = parser.parse_args()
     dist.init_process_group("gloo")
     rank, size = dist.get_rank(), dist.get_world_size()
     network = distributed.Network(schemes.complete(size + 1), [0, *range(size)])
     table, labels = (torch.tensor(v).double() for v in load_breast_cancer(return_X_y=True))
     table = (table - table.mean(0)) / table.std(0)  # with figures that all ranks know
-    rows, labels, penalty = table[rank::size], labels[rank::size], prox.L1(SPARSITY / size)
+    rows, labels = table[rank::size], labels[rank::size]
+    penalty = prox.ElasticNet(SPARSITY / size, RIDGE / size)
     torch.manual_seed(rank)
 
     def own(weight: Tensor) -> pds.Problem:
