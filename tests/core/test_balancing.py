@@ -41,7 +41,9 @@ def kinds(y, A, x=1.0, f=1.0, L=1.0):
         "program": pds.Problem(
             [prox.Linear(-f / x * y), prox.Nonnegative()], [(prox.Box(upper=target), blur)]
         ),
-        "three": pds.Problem([prox.L1(0.1 * f / x), prox.L2Ball(x), prox.Box(x / 9, x)], [tv]),
+        "three": pds.Problem(
+            [prox.Shift(prox.L1(0.1 * f / x), x * y), prox.L2Ball(x), prox.Box(x / 9, x)], [tv]
+        ),
     }
 
 

@@ -20,7 +20,7 @@ from .forms import Form
 from .kinks import Kinks, kinks_of, run_of
 from .plan import Preconditioned
 from .rows import Banded, Entrywise
-from .rule import Composite
+from .rule import Composite, exact_rule_for
 from .system import RowSteps, System
 from .terms import Answer
 
@@ -51,6 +51,7 @@ def fused_output(plan: Preconditioned, iterations: int) -> Tensor | None:
         return None
     bands, answer = [band for _, band in known], system.answer
     run = run_of(bands, iterations, plan.dates, -1 if answer is None else answer.k)
+    run = run._replace(highest=exact_rule_for(system.form).highest)
     packing = _packing(run, bands, system, system.form.lines(x0).shape)
     return system.form.shaped(whole_run(packing, plan.schedule, inputs), x0)
 
@@ -114,7 +115,7 @@ def _in_torch(run: layout.Run, form: Form, schedule: Tensor, inputs: Sequence[Sc
         *kinks, steps, entries = (tensor(v, x0) for v in inputs[k * size : (k + 1) * size])
         B, L = Kinks(*kinks).resolve, _Operator(Banded(form, entries, offset, n))
         pairs.append((B, L))
-        composites.append(Composite(B, L.rows, L(x0), (), (-1,)))
+        composites.append(Composite(B, L.rows, L(x0), (), (-1,), None, exact_rule_for(form)))
         first.append(steps)
     table = torch.constant_pad_nd(hessian, [0, 0, 0, form.width + 1 - hessian.shape[-2]])
     upper = _Operator(Banded(form, table, 0, n))

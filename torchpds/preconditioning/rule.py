@@ -18,6 +18,7 @@ from ..core import balancing
 from ..prox.base import ResolventLike, Units, Weighted, groups_of, total, units_of
 from ..prox.lengths import group_shape, inverse_peak, length, sample_axes
 from ..prox.sets import ConvexSet
+from .forms import Form
 from .rows import SINKHORN_ROUNDS, Entrywise, Normed, Rows, Sparse, leading
 
 
@@ -36,7 +37,9 @@ class Rule(NamedTuple):
 
 
 # docs/preconditioning.md says how these were chosen.
-EXACT = Rule(start=2.0, most=3.0, gain=1.0, lowest=1e-4, highest=4e12)
+EXACT = Rule(start=2.0, most=3.0, gain=1.0, lowest=1e-4, highest=1e10)
+# Higher differences at nearly equal times have rows that nearly cancel, and need longer steps.
+WIDE = EXACT._replace(highest=4e12)
 SPARSE = Rule(start=0.5, most=3.0, gain=0.5, lowest=1e-2, highest=1e2)
 NORMED = Rule(start=0.5, most=8.0, gain=0.65, lowest=1e-8, highest=1e8)
 FIRST_REVIEW = 2
@@ -59,11 +62,12 @@ class Composite(NamedTuple):
     groups: tuple[int, ...]
     lines: tuple[int, ...] = ()
     idle: Tensor | None = None
+    exact_rule: Rule = EXACT
 
     @property
     def rule(self) -> Rule:
         kind = type(self.rows)
-        return SPARSE if kind is Sparse else NORMED if kind is Normed else EXACT
+        return SPARSE if kind is Sparse else NORMED if kind is Normed else self.exact_rule
 
     @property
     def is_exact(self) -> bool:
@@ -105,6 +109,10 @@ class Seen(NamedTuple):
 
     y: Tensor
     dual: Tensor
+
+
+def exact_rule_for(form: Form) -> Rule:
+    return WIDE if form.width > 1 else EXACT
 
 
 def idle_rows(B: ResolventLike, image: Tensor) -> Tensor | None:

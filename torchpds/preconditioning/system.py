@@ -21,7 +21,7 @@ from .banded import banded_inverse
 from .dense import dense_inverse
 from .forms import Form
 from .rows import Dense, Entrywise, Normed, Sparse, rows_in
-from .rule import Composite, Seen, guessed_curvature, idle_rows, reviewed
+from .rule import Composite, Seen, exact_rule_for, guessed_curvature, idle_rows, reviewed
 from .terms import Answer, Origin, hessian_factor, sorted_terms
 
 
@@ -185,7 +185,10 @@ def system_of(
         if fixed and not isinstance(each.rows, Normed):
             each = each._replace(idle=idle_rows(B, image))
         if form.kind != "diagonal" and each.is_exact:
-            each = each._replace(lines=sample_axes(image) if form.dim is None else (form.dim,))
+            each = each._replace(
+                lines=sample_axes(image) if form.dim is None else (form.dim,),
+                exact_rule=exact_rule_for(form),
+            )
         composites.append(each)
     if spread is None and any(field.operator is field.strength is None for field in solved):
         spread = 1 / known  # a plain ½‖x − b‖² curves every unknown
