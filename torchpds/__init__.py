@@ -1,6 +1,6 @@
 """Unrolled graph-based primal-dual splitting for PyTorch."""
 
-from . import _compat, fields, linear, prox, schemes  # noqa: F401
+from . import _compat, fields, linear, noise, prox, schemes  # noqa: F401
 from ._support.checks import ConvergenceWarning
 from .core.problem import Problem
 from .core.states import State, relocate, start, step
@@ -19,6 +19,6 @@ __version__ = "0.3.0"
 __all__ = [
     "ConvergenceWarning", "FilterDenoiser", "FusedLassoDenoiser", "GraphDenoiser", "Problem",
     "Reconstructor", "Scheme", "Solution", "State", "Steps", "TotalVariationDenoiser",
-    "UnrolledPDS", "fields", "linear", "load", "paper_steps", "prox", "relocate", "save", "schemes",
-    "solve", "start", "step", "verify", "watch",
+    "UnrolledPDS", "fields", "linear", "load", "noise", "paper_steps", "prox", "relocate", "save",
+    "schemes", "solve", "start", "step", "verify", "watch",
 ]  # fmt: skip

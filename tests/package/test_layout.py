@@ -11,8 +11,8 @@ ROOT = Path(torchpds.__file__).parent
 # A part imports only those before it.
 ORDER = [
     "_support", "kernels", "linear", "prox", "fields", "schemes", "core", "preconditioning",
-    "solving", "layer", "verification", "denoisers", "storage", "reconstruction", "distributed",
-    "watching", "_compat", "pictures", "training", "cgh", "cli",
+    "solving", "layer", "verification", "denoisers", "noise", "storage", "reconstruction",
+    "distributed", "watching", "_compat", "pictures", "training", "cgh", "cli",
 ]  # fmt: skip
 TUPLE_METHODS = {"_replace", "_fields", "_asdict", "_make"}
 MODULES = {

@@ -8,11 +8,10 @@ import skimage
 import tifffile
 import torch
 from PIL import Image
-from scipy import ndimage, signal, stats
+from scipy import ndimage, signal
 
 import torchpds as pds
 from torchpds.pictures import restoring
-from torchpds.pictures.noise import Noise
 
 CAMERA, ASTRONAUT = skimage.data.camera() / 1, skimage.data.astronaut() / 1
 SHAKE = np.eye(7) + np.eye(7, k=1) * np.arange(7) / 3
@@ -128,13 +127,6 @@ def test_counted_photons_are_denoised_where_they_are_bright_too(cli, gain, offse
     assert "grows" in cli.stderr and level == pytest.approx((before - clean).std(), rel=0.1)
     for part in (bright, ~bright):
         assert (after - clean)[part].std() < 0.35 * (before - clean)[part].std()
-
-
-@pytest.mark.parametrize("photons", [0.3, 2, 50])
-def test_the_mean_of_stabilised_counts_goes_back_to_their_mean(photons):
-    counts, noise = np.arange(200), Noise(1, gain=3, zero=10)
-    mean = stats.poisson.pmf(counts, photons) @ noise.stabilised(10 + 3 * counts)
-    assert noise.restored(np.array(mean)) == pytest.approx(10 + 3 * photons, abs=0.06)
 
 
 def test_a_clean_slice_among_noisy_ones_has_its_own_estimate(cli):

@@ -15,9 +15,9 @@ import torchpds as pds
 from torchpds import fields, linear, prox
 from torchpds.core.steps import check
 from torchpds.layer import unroll
+from torchpds.noise.blocks import estimate_noise
 from torchpds.reconstruction import network
 from torchpds.reconstruction.measurements import Measurements
-from torchpds.reconstruction.noise import estimate_noise
 from torchpds.reconstruction.start import first_estimate
 from torchpds.training.reconstruction import Reconstruction
 

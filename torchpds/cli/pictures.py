@@ -13,9 +13,10 @@ from tqdm import tqdm
 
 from .._support.files import replacing
 from ..denoisers import FilterDenoiser, TotalVariationDenoiser
+from ..noise.estimation import DOUBT, Found, deviation_of
 from ..pictures import photographs, restoring
 from ..pictures.kernels import read_kernel
-from ..pictures.noise import Noise, Noises, by_channel, deviation_of, estimated, excerpt, given
+from ..pictures.noise import Noises, by_channel, estimated, excerpt, given
 from ..pictures.photograph import Photograph
 from ..reconstruction import Reconstructor
 from . import messages
@@ -89,8 +90,8 @@ def _deviations(noise: str | None) -> list[float]:
 def _given(picture: Photograph, deviations: list[float]) -> Noises:
     noises = given(picture, deviations)
     middle = len(picture.stack) // 2
-    extent = max(float(np.ptp(excerpt(picture, middle, i))) for i in picture.measured)
-    too_small = max(deviations) > 0 and restoring.is_clean(Noise(max(deviations)), picture)
+    extent = max(float(np.ptp(excerpt(picture, middle, i).numpy())) for i in picture.measured)
+    too_small = max(deviations) > 0 and restoring.is_clean(Found(max(deviations)), picture)
     if too_small or 0 < extent < min(deviations):  # as if it were a share of white, or out of 255
         LOG.warning(
             "--noise is in the file's own units, where the values span %s.", _number(extent)
@@ -104,15 +105,19 @@ def _report(picture: Photograph, noises: Noises, left_alone: bool) -> None:
     listed = ", ".join(_number(statistics.median(own)) for own in sizes)
     print(f"Estimated noise{' of each channel' * (len(sizes) > 1)}: {listed}", flush=True)
     every = [noise for slices in channels for noise in slices]
-    if any(noise.gain for noise in every):
-        LOG.info("The noise grows with the brightness, so that is its mean size.")
+    if any(noise.photons for noise in every):
+        LOG.info("The noise grows with the brightness, as photons' does; that is its mean size.")
+    if any(noise.correlated for noise in every):
+        LOG.info("The noise is correlated between neighbouring pixels, as a camera's is.")
     if varied := [size for own in sizes if len(set(own)) > 1 for size in own]:
         least, most = _number(min(varied)), _number(max(varied))
         LOG.info("Slices whose noise differs have their own estimates, from %s to %s.", least, most)
     alphas = set(range(picture.pixels.shape[-1])) - set(picture.measured)
     if any(deviation_of(excerpt(picture, 0, i)) > max(map(max, sizes)) / 2 for i in alphas):
         LOG.warning("The file marks a noisy channel as alpha, so that one stays as it is.")
-    if left_alone and all(restoring.is_clean(noise, picture) for noise in every):
+    if any(noise.doubtful for noise in every):
+        LOG.warning("%s. If you see noise, give --noise.", DOUBT)
+    elif left_alone and all(restoring.is_clean(noise, picture) for noise in every):
         LOG.info("It looks clean, so it stays as it is. If you see noise, give --noise.")
 
 

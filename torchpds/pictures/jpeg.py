@@ -8,7 +8,7 @@ from typing import BinaryIO
 import numpy as np
 from PIL import Image, JpegImagePlugin
 
-from ..reconstruction.noise import BLOCK, HIGH, MIDDLE
+from ..noise.blocks import BLOCK, HIGH, MIDDLE
 from . import exif
 from .photograph import (
     Format,

@@ -9,10 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._support.checks import Scalar
 from ..denoisers import FilterDenoiser
 from ..linear import Blur
+from ..noise import Correlated
+from ..noise.estimation import Found
 from ..reconstruction import Reconstructor
-from .noise import Noise, Noises, excerpt
+from .noise import Noises, excerpt
 from .photograph import PREMULTIPLIED, Photograph
 
 # A tile is read with a margin, and fades into its neighbour within FADE of their border. All are
@@ -34,7 +37,7 @@ class Job(NamedTuple):
 
     slice: int
     samples: list[int]
-    noise: list[Noise] | None
+    noise: list[Found] | None
 
     def of(self, stack: np.ndarray) -> np.ndarray:
         return stack[self.slice, ..., self.samples[0] : self.samples[-1] + 1]
@@ -45,7 +48,7 @@ def count_tiles(photograph: Photograph) -> int:
     return slices * len(photograph.measured) * len(_spans(height, 0)) * len(_spans(width, 0))
 
 
-def is_clean(noise: Noise, photograph: Photograph) -> bool:
+def is_clean(noise: Found, photograph: Photograph) -> bool:
     return noise.deviation <= CLEAN * (photograph.pixels.dtype.kind != "f")
 
 
@@ -81,7 +84,7 @@ def denoised(
         change = np.zeros(image.shape, np.float32)
         for (rows, down), (columns, across) in tiles:
             if (there := known[rows, columns]).any():
-                planes = np.moveaxis(np.where(there, image[rows, columns], first), 2, 0)
+                planes = _wide(np.where(there, image[rows, columns], first)).unbind(2)
                 tile = np.stack([unit.stabilised(p) for unit, p in zip(units, planes)], 2)
                 own = _change(model, tile, there, job, kernel)
                 change[rows, columns] += own * (down[:, None] * across)[..., None]
@@ -91,14 +94,18 @@ def denoised(
         limits = (least, most) if kernel is None else _limits(photograph, least, most)
         for top, (k, unit) in itertools.product(range(0, len(image), TILE), enumerate(units)):
             strip = np.s_[top : top + TILE, :, k]
-            before = unit.stabilised(np.where(known[strip], image[strip], first))
-            values = unit.restored(before + change[strip])
+            before = unit.stabilised(_wide(np.where(known[strip], image[strip], first)))
+            values = unit.restored(before + _wide(change[strip])).numpy()
             _store(job.of(result)[strip], values.clip(*limits), photograph)
     if premultiplied:  # where a colour cannot exceed its alpha
         colours = result[..., : photograph.colours]
         alpha = stack[..., photograph.colours + photograph.extra_kinds.index(PREMULTIPLIED), None]
         np.minimum(colours, np.maximum(alpha, stack[..., : photograph.colours]), out=colours)
     return photograph._replace(pixels=result.reshape(photograph.pixels.shape))
+
+
+def _wide(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(values.astype(np.float64))
 
 
 def _jobs(photograph: Photograph, noises: Noises | None, joint: bool) -> Iterator[Job]:
@@ -110,14 +117,16 @@ def _jobs(photograph: Photograph, noises: Noises | None, joint: bool) -> Iterato
             yield Job(k, group, [noises[k][sample] for sample in group] if noises else None)
 
 
-def _alike(photograph: Photograph, k: int, noise: dict[int, Noise]) -> bool:
+def _alike(photograph: Photograph, k: int, noise: dict[int, Found]) -> bool:
     """Whether three channels show one scene, as colours do and a microscope's stains may not."""
+    if noise[0].correlated:
+        return True
     planes = [excerpt(photograph, k, sample) for sample in range(3)]
-    grey = all(np.array_equal(planes[0], plane) for plane in planes[1:])
+    grey = all(torch.equal(planes[0], plane) for plane in planes[1:])
     if grey or min(planes[0].shape) < 8 or not all(noise[i].deviation for i in range(3)):
         return False
-    stable = np.stack([noise[sample].stabilised(plane) for sample, plane in enumerate(planes)])
-    coarse = nn.functional.avg_pool2d(torch.from_numpy(stable), 4)
+    stable = torch.stack([noise[sample].stabilised(plane) for sample, plane in enumerate(planes)])
+    coarse = nn.functional.avg_pool2d(stable, 4)
     detail = torch.cat([coarse.diff(dim=axis).flatten(1) for axis in (1, 2)], 1)
     products = detail @ detail.T / detail.shape[1] - torch.eye(3) / 8  # less those of the noise
     return bool(products.sum() / 3 > ALIKE * products.trace())
@@ -132,16 +141,19 @@ def _extent(image: np.ndarray, known: np.ndarray) -> float:
 
 def _units(
     job: Job, photograph: Photograph, extent: float, kernel: np.ndarray | None
-) -> list[Noise]:
+) -> list[Found]:
     """What takes each sample to the model's units. A blur must stay linear, so it has no gain."""
     if job.noise is None:
-        return [Noise(photograph.white)]
+        return [Found(photograph.white)]
     least = max(ROUNDING * (photograph.pixels.dtype.kind != "f"), 1e-6 * extent, 1e-300)
     if kernel is None:
-        return [own if own.gain else Noise(max(own.deviation, least)) for own in job.noise]
+        return [
+            own if own.photons or own.correlated else Found(max(own.deviation, least))
+            for own in job.noise
+        ]
     least = max(least, OF_CONTRAST * _contrast(job.of(photograph.stack), photograph, kernel))
     rounding = OF_STEP * photograph.source.step if photograph.source else 0
-    return [Noise(max(math.hypot(own.deviation, rounding), least)) for own in job.noise]
+    return [Found(max(math.hypot(own.deviation, rounding), least)) for own in job.noise]
 
 
 def _contrast(image: np.ndarray, photograph: Photograph, kernel: np.ndarray) -> float:
@@ -203,7 +215,9 @@ def _change(
     y, there = (torch.from_numpy(v).permute(2, 0, 1)[None] for v in (values.astype("f"), known))
     if isinstance(model, Reconstructor):
         noise = job.noise[0].luminance if job.noise and len(job.noise) == 3 else 1.0
-        weighted = noise if known.all() else torch.where(there, noise, MISSING)
+        weighted: Scalar | Correlated = noise if known.all() else torch.where(there, noise, MISSING)
+        if job.noise and (shape := job.noise[0].correlated):
+            weighted = Correlated(shape.spectrum / job.noise[0].deviation ** 2, shape.colour)
         x = _reconstructed(model, y, weighted, kernel)
     elif isinstance(model, FilterDenoiser) and job.noise:
         x = (model(y * model.noise + 0.5) - 0.5) / model.noise
@@ -213,7 +227,7 @@ def _change(
 
 
 def _reconstructed(
-    model: Reconstructor, y: Tensor, noise: float | Tensor, kernel: np.ndarray | None
+    model: Reconstructor, y: Tensor, noise: Scalar | Correlated, kernel: np.ndarray | None
 ) -> Tensor:
     """The scene goes on beyond a blurred tile, so the unknown is larger, and nothing wraps."""
     if kernel is None:

@@ -10,6 +10,7 @@ from .._support.tensors import per_sample, squared
 from ..linear import Linear
 from ..linear.base import adjoint_at, deconvolution_by
 from ..linear.closed_forms import from_spectrum, spectrum
+from ..noise.models import mixed
 from ..prox.base import Prox, total
 from ..prox.conjugate_gradients import conjugate_gradients
 from ..prox.lengths import inverse_peak, sample_axes
@@ -36,7 +37,7 @@ class Measurements:
 
     Planes are (batch, planes, height, width). They are the channels of x, or their real and
     imaginary parts once a smooth phase is taken out, or for three real channels a luminance and two
-    differences of colours. The change is orthonormal.
+    differences of colours. The change is orthonormal. If x is `premixed`, it has been made.
 
     Attributes:
         weight: one over the noise's variance, in each real part.
@@ -44,7 +45,9 @@ class Measurements:
         like: a tensor of x's shape and dtype.
     """
 
-    def __init__(self, y: Tensor, operator: Linear, noise: Tensor, level: Tensor) -> None:
+    def __init__(
+        self, y: Tensor, operator: Linear, noise: Tensor, level: Tensor, premixed: bool = False
+    ) -> None:
         shrink = inverse_peak(y, sample_axes(y), level)
         self.y, self.operator, self.scale = y * shrink, operator, shrink.flatten().reciprocal()
         self.weight, self.typical = (
@@ -54,6 +57,7 @@ class Measurements:
         adjoint = operator.adjoint(self.y)
         self.like = adjoint.detach()
         self.colour = self.like.shape[1:-2] == (3,) and not self.like.is_complex()
+        self.mixes = self.colour and not premixed
         self.phase = _smooth_phase(adjoint) if adjoint.is_complex() else None
 
     def to_planes(self, x: Tensor) -> Tensor:
@@ -61,12 +65,12 @@ class Measurements:
             x = x * self.phase.conj()
             x = torch.stack([x.real, x.imag], 1)
         x = x[:, None].flatten(1, -3)
-        return _mixed(x, transposed=False) if self.colour else x
+        return mixed(x) if self.mixes else x
 
     def from_planes(self, planes: Tensor) -> Tensor:
         if self.phase is not None:
             return torch.complex(*planes.chunk(2, 1)).reshape(self.like.shape) * self.phase
-        return (_mixed(planes, transposed=True) if self.colour else planes).reshape(self.like.shape)
+        return (mixed(planes, transposed=True) if self.mixes else planes).reshape(self.like.shape)
 
     def predicted(self, planes: Tensor) -> Tensor:
         return self.operator(self.from_planes(planes))
@@ -103,14 +107,6 @@ def _smooth_phase(x: Tensor) -> Tensor:
 def _variation(x: Tensor) -> Tensor:
     changes = (x - x.roll(1, -2)).abs() + (x - x.roll(1, -1)).abs()
     return changes.sum((-2, -1), keepdim=True)
-
-
-def _mixed(x: Tensor, transposed: bool) -> Tensor:
-    a, b, c = x.unbind(1)
-    if transposed:
-        mean, tilt, bend = a / 3**0.5, b / 2**0.5, c / 6**0.5
-        return torch.stack([mean + tilt + bend, mean - 2 * bend, mean - tilt + bend], 1)
-    return torch.stack([(a + b + c) / 3**0.5, (a - c) / 2**0.5, (a + c - 2 * b) / 6**0.5], 1)
 
 
 class DataResolvent(Prox):

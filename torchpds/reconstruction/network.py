@@ -9,30 +9,37 @@ from torch import Tensor, nn
 
 from .. import schemes, storage
 from .._support.checks import Scalar, count, floating, refuse_onnx
-from .._support.tensors import keeping_dtype, matched, per_sample
+from .._support.tensors import keeping_dtype, matched, per_sample, root
 from .._support.weights import zero_from
 from ..core.problem import Problem
 from ..core.schedule import Fractions
 from ..denoisers.base import Denoiser
 from ..layer import UnrolledPDS
-from ..linear.base import Operator
-from .arguments import Given, either, is_noise, understood
+from ..linear.base import Linear, Operator
+from ..noise import models
+from ..noise.models import Correlated, Photons, mixed, stabilised, variance
+from ..prox.lengths import sample_axes
+from .arguments import Given, Noise, either, is_noise, understood
 from .measurements import Anchored, DataResolvent, Measurements
+from .noise import is_denoising
 from .physics import as_channels, recognised, unstacked
 from .screening import screened, warn_of_misfit
 from .stages import Limit, Memory, Shared, Stage
 from .start import Start, first_estimate
 from .unknown import emptied, on_images, warn_if_slices_mix
+from .whitening import Whitened, deviation_of, whitened
 
 STAGE = 2  # iterations
 LIMIT_STEPS = Fractions(alpha=0.02, gamma=0.05, relaxation=0.97, eta=0.98)
 # Past K, the weight of a square that pulls towards the output at K, and makes the limit unique.
 PULL = 0.5
+# In a map of photons' variance: the fewest of them, and the share of the mean that is added.
+DARKEST, EVEN = 0.1, 0.05
 WEIGHTS = "reconstructor.pt"
 
 
 class Reconstructor(Denoiser):
-    """Recovers images x from y = A x + Gaussian noise. Start from `Reconstructor.pretrained()`.
+    """Recovers images x from y = A x + noise. Start from `Reconstructor.pretrained()`.
 
     Each stage weights the responses of 24 filters by what the latest iterate looks like, and runs
     two iterations of `UnrolledPDS` on ½‖A x − y‖²/noise² + Σ weight·|filters ⋆ x|. Further
@@ -75,8 +82,8 @@ class Reconstructor(Denoiser):
     def forward(
         self,
         y: Tensor,
-        operator: Operator | Scalar | None = None,
-        noise: Scalar | None = None,
+        operator: Operator | Noise | None = None,
+        noise: Noise | None = None,
         iterations: int | None = None,
         shape: Sequence[int] | None = None,
         *,
@@ -90,8 +97,8 @@ class Reconstructor(Denoiser):
                 A number in this place is the noise, as deepinv gives it to a denoiser, and so is
                 a tensor of one for each sample, or a map with all of y's axes.
             noise: the standard deviation, in y's units: a number, one for each sample, or a tensor
-                that broadcasts to y. By default it is that of a physics' noise model, or is
-                estimated if y is an image, blurred or not.
+                that broadcasts to y. Or `Photons` or `Correlated`, from `torchpds.noise`. By
+                default it is that of a physics' noise model, or is estimated if y is an image.
             iterations: how many to run instead of K.
             shape: that of one image, if the operator takes it as a vector, as a matrix does. By
                 default such an image is square, and grey or RGB.
@@ -106,33 +113,66 @@ class Reconstructor(Denoiser):
         first = floating(parts[0][0], "y", allow_complex=True)
 
         def reconstructed(_: Tensor) -> Tensor:
-            given = understood(parts, noise)
-            x = self._reconstruct(given, shape, iterations)
+            given, *others = understood(parts, noise)
+            x = self._for_any_noise(given, shape, iterations)
+            for other in others:
+                members = per_sample(cast(Tensor, other.members), x)
+                x = torch.where(members, self._for_any_noise(other, shape, iterations), x)
             return as_channels(x) if given.paired else x
 
         return keeping_dtype(reconstructed, first, "y")
 
     def denoise(
-        self, y: Tensor, noise: Scalar | None = None, *, sigma: Scalar | None = None
+        self, y: Tensor, noise: Noise | None = None, *, sigma: Scalar | None = None
     ) -> Tensor:
         """The model with no operator, in the form of a deepinv denoiser."""
         return self(y, None, noise, sigma=sigma)
 
-    def _reconstruct(
+    def _for_any_noise(
         self, given: Given, shape: Sequence[int] | None, iterations: int | None
     ) -> Tensor:
-        A, like = on_images(given.operator, given.y, shape)
-        A = recognised(A, like, given.y)
+        """Photons with an operator take two passes, as their variance needs a first image."""
+        y, noise = given.y, given.noise
+        A, like = on_images(given.operator, y, shape)
+        A, one = recognised(A, like, y), y.real.new_ones([1] * y.ndim)
         warn_if_slices_mix(A, like)
-        screen = screened(given.y, A, given.noise, like)
-        data = Measurements(screen.y, A, screen.noise, screen.level)
+        checked = given.members is None or bool(given.members.all())
+        checked = checked and (iterations is None or iterations >= self.layer.iterations)
+        if isinstance(noise, Photons) and is_denoising(given.operator):
+            stable = self._reconstruct(stabilised(noise, y), A, one, like, iterations, checked)
+            return models.restored(noise, stable)
+        if isinstance(noise, Photons):
+            seen = A(torch.ones_like(like)) != 0
+            total = (variance(noise, torch.where(seen, y, 0)) * seen).sum(sample_axes(y), True)
+            mean = total / seen.sum(sample_axes(y), True).clamp_min(1)
+            first = self._reconstruct(y, A, root(mean), like, None, False)
+            noise = root(variance(noise, A(first), DARKEST) + EVEN * mean)
+        return self._reconstruct(y, A, noise, like, iterations, checked)
+
+    def _reconstruct(
+        self,
+        y: Tensor,
+        A: Linear,
+        noise: Tensor | Correlated,
+        like: Tensor,
+        iterations: int | None,
+        checked: bool,
+    ) -> Tensor:
+        screen = screened(
+            y, A, noise if isinstance(noise, Tensor) else deviation_of(noise, y), like
+        )
+        white = (
+            Whitened(screen.y, A) if isinstance(noise, Tensor) else whitened(screen, A, noise, like)
+        )
+        data = Measurements(white.y, white.operator, screen.noise, screen.level, white.premixed)
         start = first_estimate(data)
         planes = self.layer(Problems(self, data, start), start.planes, iterations)
         if torch.is_grad_enabled():  # K iterations leave the limit unused
             planes = planes + sum(matched(zero_from(p), planes) for p in self.limit.parameters())
-        x = emptied(restored(planes, data, start) + screen.known, A, given.y)
-        if iterations is None or iterations >= self.layer.iterations:
-            warn_of_misfit(x, A, given.y, screen)
+        x = restored(planes, data, start)
+        x = emptied((mixed(x, transposed=True) if white.premixed else x) + screen.known, A, y)
+        if checked:
+            warn_of_misfit(x, A, y, screen)
         return x
 
 

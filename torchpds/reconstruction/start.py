@@ -147,14 +147,18 @@ class _System:
 
 
 def _gains(data: Measurements) -> Tensor | None:
-    """The operator's, if it is one circular convolution of all planes, and the noise is even."""
+    """The operator's, if it is a circular convolution of each plane, and the noise is even."""
     response = data.operator.frequency_response(data.like)
     most = 2 if data.phase is None else 0  # a convolution does not commute with the phase
     if response is None or not response.real or response.axes > most:
         return None
     gains = response.gains[(None,) * (data.like.ndim - response.gains.ndim)]
-    if math.prod(gains.shape[1:-2]) > 1 or not is_uniform(data.weight, data.y):
+    if (
+        math.prod(gains.shape[1:-2]) > 1 and (data.mixes or data.phase is not None)
+    ) or not is_uniform(data.weight, data.y):
         return None
+    if math.prod(gains.shape[1:-2]) > 1:
+        gains = gains.expand(-1, *data.like.shape[1:])
     return half_spectrum(gains, data.like)[:, None].flatten(1, -3)
 
 

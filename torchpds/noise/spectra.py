@@ -1,0 +1,71 @@
+"""Finds noise whose spectrum falls, as a camera's does, and tells it from texture.
+
+It is measured in the smoothest blocks of a picture. Those are noise, and not texture, if their
+energies scatter as little as chance allows. A camera's noise varies with the brightness, so it
+scatters more; but it is strong in the colour differences, where texture is weak.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..denoisers.local import cosines
+from .blocks import FEWEST_KEPT, is_synthetic
+from .models import mixed
+
+BLOCK, MOST_BLOCKS, FEWEST_BLOCKS = 16, 2500, 40
+SMOOTHEST, FEWEST = 0.1, 12  # the share of the blocks that are measured, and their least number
+FALLS, STEEPEST = 12.0, 7.0  # from the middle frequencies to the highest, and to them from the low
+EVEN, UNEVEN = 0.2, 0.6  # the scatter of log energies that is chance, and that a camera may have
+COLOURED = 0.07  # the least energy of the colour differences, beside that of the luminance
+UNSEEN = 2.0  # the variance of a picture's noise, over that in the blocks where it is weakest
+
+
+class Smoothest(NamedTuple):
+    """What a picture's smoothest blocks hold.
+
+    Attributes:
+        spectrum: for each plane, if that is noise which falls with the frequency.
+        deviation: the root mean square of their detail, in the luminance.
+    """
+
+    spectrum: Tensor | None
+    deviation: float
+
+
+def smoothest(picture: Tensor) -> Smoothest:
+    """Of (1 or 3, height, width), in units whose squares stay in range."""
+    height, width = picture.shape[1:]
+    if min(height, width) < 2 * BLOCK:
+        return Smoothest(None, 0.0)
+    stride = max(BLOCK // 2, round((height * width / MOST_BLOCKS) ** 0.5))
+    blocks = picture.unfold(1, BLOCK, stride).unfold(2, BLOCK, stride).flatten(1, 2)
+    least, most = blocks.amin((2, 3)), blocks.amax((2, 3))
+    inside = ((least > least.amin(1, True)) & (most < most.amax(1, True))).all(0)
+    kept = inside & ~is_synthetic(blocks.mean(0))
+    if int(kept.sum()) < max(FEWEST_BLOCKS, FEWEST_KEPT * int(inside.sum())):
+        return Smoothest(None, 0.0)
+    planes = blocks[:, kept] if len(picture) == 1 else mixed(blocks[None, :, kept])[0]
+    waves, index = cosines(BLOCK, picture), torch.arange(BLOCK).to(picture)
+    energies, frequency = (waves @ planes @ waves.T).square(), index.hypot(index[:, None]) / 32
+
+    def band(values: Tensor, first: float, stop: float) -> Tensor:  # in cycles a pixel
+        return values[..., (frequency >= first) & (frequency < stop)].mean(-1)
+
+    count = max(FEWEST, int(SMOOTHEST * energies.shape[1]))
+    chosen = energies[:, band(energies[0], 0.05, 0.24).topk(count, largest=False).indices]
+    table, scatter = chosen.mean(1), band(chosen[0], 0.15, 0.35).log().std()
+    middle = band(table, 0.05, 0.24)
+    falls = middle[0] > FALLS * band(table[0], 0.45, 1)
+    levels_off = band(table[0], 0.05, 0.12) < STEEPEST * band(table[0], 0.12, 0.24)
+    coloured = len(table) > 1 and middle[1:].mean() > COLOURED * middle[0]
+    deviation = float(band(table[0], 0.05, 1).sqrt())
+    if not (falls and levels_off and scatter < (UNEVEN if coloured else EVEN)):
+        return Smoothest(None, deviation)
+    # The lowest frequencies hold the picture's own shading.
+    table = torch.where(frequency < 0.06, band(table, 0.06, 0.1)[:, None, None], table)
+    table = functional.avg_pool2d(functional.pad(table, [1] * 4, "replicate"), 3, 1)
+    order = torch.fft.fftfreq(2 * BLOCK, 1 / (2 * BLOCK)).abs().long().clamp_max(BLOCK - 1)
+    return Smoothest(UNSEEN * table[:, order][:, :, order], deviation)
