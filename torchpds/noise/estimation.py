@@ -139,7 +139,7 @@ def with_spectrum(picture: Tensor, found: Sequence[Found]) -> list[Found]:
     spectrum, detail = smoothest(centred / unit)
     if spectrum is not None:
         noise = Correlated(unit**2 * spectrum, len(picture) == 3)
-        return [Found(unit * float(spectrum.mean().sqrt()), correlated=noise)] * len(found)
+        return [Found(unit * detail, correlated=noise)] * len(found)
     known = max(each.deviation * each.luminance for each in found) / unit
     doubtful = detail > max(DOUBTFUL * known, VISIBLE * float((centred / unit).std()))
     return [each._replace(doubtful=doubtful) for each in found]

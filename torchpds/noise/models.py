@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._support.checks import Scalar, floating, nonnegative, real, require
-from .._support.tensors import broadcastable, per_sample, tensor
+from .._support.checks import Scalar, floating, nonnegative, readable, real, require
+from .._support.tensors import broadcastable, per_sample, rows, tensor
+from ..linear import Linear
 
-FLOOR = 0.1  # of a spectrum's peak. Noise is not periodic, so its borders leak into any trough.
+FLOOR = 0.01  # of a spectrum's peak. Noise is not periodic, so its borders leak into any trough.
+MOST_MISSED = 1.5  # the factor by which a result may have missed the mean of the counts
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,29 @@ def restored(photons: Photons, values: Tensor) -> Tensor:
     values = values.clamp_min(least)
     tail = (least / 4 + (-11 / 8 + 5 / 8 * least / values) / values) / values
     return offset + gain * (values.square() / 4 - 1 / 8 + tail - read)
+
+
+def deviation_when_stabilised(values: Tensor) -> Tensor:
+    """Of stabilised counts whose mean is `values`. It is below 1 for fewer than three photons."""
+    return (1 - (-1.25 * restored(Photons(), values).clamp_min(0.05)).exp()).sqrt()
+
+
+def are_faint(deviations: Tensor) -> bool:
+    """Whether a second pass with those may be worth its time."""
+    return not readable(deviations) or bool((rows(deviations < 0.9).float().mean(1) > 0.02).any())
+
+
+def with_mean_of(y: Tensor, photons: Photons, x: Tensor, A: Linear) -> Tensor:
+    """x with as many photons as y has, as the Poisson likelihood would leave it."""
+    flat, offset = A(torch.ones_like(x)), _parameters(photons, y)[1]
+
+    def total(values: Tensor) -> Tensor:
+        return per_sample(rows(torch.where(flat != 0, values, 0)).sum(1), x)
+
+    found, gain = total(A(x) - offset), total(flat)
+    factor = torch.where(found > 0, total(y - offset) / found.where(found > 0, 1), 1)
+    dark = total(offset) / gain.where(gain != 0, 1)
+    return dark + factor.clamp(1 / MOST_MISSED, MOST_MISSED) * (x - dark)
 
 
 def spectrum_on(noise: Correlated, y: Tensor) -> Tensor:

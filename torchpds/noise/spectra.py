@@ -20,7 +20,9 @@ SMOOTHEST, FEWEST = 0.1, 12  # the share of the blocks that are measured, and th
 FALLS, STEEPEST = 12.0, 7.0  # from the middle frequencies to the highest, and to them from the low
 EVEN, UNEVEN = 0.2, 0.6  # the scatter of log energies that is chance, and that a camera may have
 COLOURED = 0.07  # the least energy of the colour differences, beside that of the luminance
-UNSEEN = 2.0  # the variance of a picture's noise, over that in the blocks where it is weakest
+# For even noise, and for a camera's: its variance over that of the blocks where it is weakest, and
+# the share of the spectrum's peak below which the blocks say nothing about the rest of the picture.
+UNSEEN, FLOORS = (1.2, 2.0), (0.03, 0.3)
 
 
 class Smoothest(NamedTuple):
@@ -28,7 +30,7 @@ class Smoothest(NamedTuple):
 
     Attributes:
         spectrum: for each plane, if that is noise which falls with the frequency.
-        deviation: the root mean square of their detail, in the luminance.
+        deviation: that of such noise, or else that of their detail in the luminance.
     """
 
     spectrum: Tensor | None
@@ -64,8 +66,11 @@ def smoothest(picture: Tensor) -> Smoothest:
     deviation = float(band(table[0], 0.05, 1).sqrt())
     if not (falls and levels_off and scatter < (UNEVEN if coloured else EVEN)):
         return Smoothest(None, deviation)
+    camera = int(scatter >= EVEN)
     # The lowest frequencies hold the picture's own shading.
     table = torch.where(frequency < 0.06, band(table, 0.06, 0.1)[:, None, None], table)
     table = functional.avg_pool2d(functional.pad(table, [1] * 4, "replicate"), 3, 1)
     order = torch.fft.fftfreq(2 * BLOCK, 1 / (2 * BLOCK)).abs().long().clamp_max(BLOCK - 1)
-    return Smoothest(UNSEEN * table[:, order][:, :, order], deviation)
+    spectrum = UNSEEN[camera] * table[:, order][:, :, order]
+    floor = FLOORS[camera] * spectrum.amax((1, 2), keepdim=True)
+    return Smoothest(torch.maximum(spectrum, floor), float(spectrum.mean().sqrt()))

@@ -14,6 +14,7 @@ from ..denoisers import FilterDenoiser
 from ..linear import Blur
 from ..noise import Correlated
 from ..noise.estimation import Found
+from ..noise.models import are_faint, deviation_when_stabilised
 from ..reconstruction import Reconstructor
 from .noise import Noises, excerpt
 from .photograph import PREMULTIPLIED, Photograph
@@ -219,6 +220,10 @@ def _change(
         if job.noise and (shape := job.noise[0].correlated):
             weighted = Correlated(shape.spectrum / job.noise[0].deviation ** 2, shape.colour)
         x = _reconstructed(model, y, weighted, kernel)
+        if job.noise and kernel is None and all(own.photons for own in job.noise):
+            deviations = deviation_when_stabilised(x + x.new_tensor(centre)[:, None, None])
+            if are_faint(deviations):
+                x = model(y, None, torch.where(there, noise * deviations, MISSING))
     elif isinstance(model, FilterDenoiser) and job.noise:
         x = (model(y * model.noise + 0.5) - 0.5) / model.noise
     else:

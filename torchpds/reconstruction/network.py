@@ -17,7 +17,7 @@ from ..denoisers.base import Denoiser
 from ..layer import UnrolledPDS
 from ..linear.base import Linear, Operator
 from ..noise import models
-from ..noise.models import Correlated, Photons, mixed, stabilised, variance
+from ..noise.models import Correlated, Photons, mixed
 from ..prox.lengths import sample_axes
 from .arguments import Given, Noise, either, is_noise, understood
 from .measurements import Anchored, DataResolvent, Measurements
@@ -131,23 +131,28 @@ class Reconstructor(Denoiser):
     def _for_any_noise(
         self, given: Given, shape: Sequence[int] | None, iterations: int | None
     ) -> Tensor:
-        """Photons with an operator take two passes, as their variance needs a first image."""
+        """Photons may take two passes, as their variance is known only from a first image."""
         y, noise = given.y, given.noise
         A, like = on_images(given.operator, y, shape)
         A, one = recognised(A, like, y), y.real.new_ones([1] * y.ndim)
         warn_if_slices_mix(A, like)
         checked = given.members is None or bool(given.members.all())
         checked = checked and (iterations is None or iterations >= self.layer.iterations)
-        if isinstance(noise, Photons) and is_denoising(given.operator):
-            stable = self._reconstruct(stabilised(noise, y), A, one, like, iterations, checked)
-            return models.restored(noise, stable)
-        if isinstance(noise, Photons):
-            seen = A(torch.ones_like(like)) != 0
-            total = (variance(noise, torch.where(seen, y, 0)) * seen).sum(sample_axes(y), True)
-            mean = total / seen.sum(sample_axes(y), True).clamp_min(1)
-            first = self._reconstruct(y, A, root(mean), like, None, False)
-            noise = root(variance(noise, A(first), DARKEST) + EVEN * mean)
-        return self._reconstruct(y, A, noise, like, iterations, checked)
+        if not isinstance(noise, Photons):
+            return self._reconstruct(y, A, noise, like, iterations, checked)
+        if is_denoising(given.operator):
+            stable = models.stabilised(noise, y)
+            x = self._reconstruct(stable, A, one, like, iterations, checked)
+            if models.are_faint(deviations := models.deviation_when_stabilised(x)):
+                x = self._reconstruct(stable, A, deviations, like, iterations, False)
+            return models.with_mean_of(y, noise, models.restored(noise, x), A)
+        seen, axes = A(torch.ones_like(like)) != 0, sample_axes(y)
+        total = (models.variance(noise, torch.where(seen, y, 0)) * seen).sum(axes, True)
+        mean = total / seen.sum(axes, True).clamp_min(1)
+        first = self._reconstruct(y, A, root(mean), like, None, False)
+        deviations = root(models.variance(noise, A(first), DARKEST) + EVEN * mean)
+        x = self._reconstruct(y, A, deviations, like, iterations, checked)
+        return models.with_mean_of(y, noise, x, A)
 
     def _reconstruct(
         self,
