@@ -17,10 +17,12 @@ from .models import mixed
 
 BLOCK, MOST_BLOCKS, FEWEST_BLOCKS = 16, 2500, 40
 SMOOTHEST, FEWEST = 0.1, 12  # the share of the blocks that are measured, and their least number
-FALLS, STEEPEST = 12.0, 7.0  # from the middle frequencies to the highest, and to them from the low
-EVEN, UNEVEN = 0.2, 0.6  # the scatter of log energies that is chance, and that a camera may have
-COLOURED = 0.07  # the least energy of the colour differences, beside that of the luminance
-# For even noise, and for a camera's: its variance over that of the blocks where it is weakest, and
+FALLS = 12.0  # the least ratio of the middle frequencies' energy to that of the highest
+COLOURED = 0.07  # the least energy of a camera's colour differences, beside that of its luminance
+# For even noise, and for a camera's: the most scatter of the blocks' log energies, to which a camera
+# adds its share of colour, and the most by which low frequencies exceed the next.
+SCATTERS, STEEPEST, WILDEST = (0.2, 0.45), (7.0, 4.0), 0.8
+# Likewise: its variance over that of the blocks where it is weakest, and
 # the share of the spectrum's peak below which the blocks say nothing about the rest of the picture.
 UNSEEN, FLOORS = (1.2, 2.0), (0.03, 0.3)
 
@@ -61,12 +63,11 @@ def smoothest(picture: Tensor) -> Smoothest:
     table, scatter = chosen.mean(1), band(chosen[0], 0.15, 0.35).log().std()
     middle = band(table, 0.05, 0.24)
     falls = middle[0] > FALLS * band(table[0], 0.45, 1)
-    levels_off = band(table[0], 0.05, 0.12) < STEEPEST * band(table[0], 0.12, 0.24)
-    coloured = len(table) > 1 and middle[1:].mean() > COLOURED * middle[0]
-    deviation = float(band(table[0], 0.05, 1).sqrt())
-    if not (falls and levels_off and scatter < (UNEVEN if coloured else EVEN)):
-        return Smoothest(None, deviation)
-    camera = int(scatter >= EVEN)
+    colour = float(middle[1:].mean() / middle[0]) if len(table) > 1 else 0.0
+    camera = int(colour > COLOURED)
+    levels_off = band(table[0], 0.05, 0.12) < STEEPEST[camera] * band(table[0], 0.12, 0.24)
+    if not (falls and levels_off and scatter < min(SCATTERS[camera] + camera * colour, WILDEST)):
+        return Smoothest(None, float(band(table[0], 0.05, 1).sqrt()))
     # The lowest frequencies hold the picture's own shading.
     table = torch.where(frequency < 0.06, band(table, 0.06, 0.1)[:, None, None], table)
     table = functional.avg_pool2d(functional.pad(table, [1] * 4, "replicate"), 3, 1)
