@@ -76,11 +76,12 @@ def test_it_says_so_if_it_cannot_tell(cli):
 
 
 @pytest.mark.parametrize("A", [linear.Identity(), BLUR], ids=["none", "blur"])
-def test_a_spectrum_beats_any_white_level(model, A):
-    noise, power = smooth_noise(SMALL, 1.0, 12)
-    y = A(SMALL) + noise
-    white = min(error(model(y, A, level), SMALL) for level in (12.0, 18.0))
-    assert error(model(y, A, Correlated(power)), SMALL) < 0.92 * white
+def test_on_a_sharp_picture_a_spectrum_beats_any_white_level(model, A):
+    clean = torch.tensor(skimage.data.camera()[60:252:3, 150:342:3]).float()[None, None]
+    noise, power = smooth_noise(clean, 1.0, 12)
+    y = A(clean) + noise
+    white = min(error(model(y, A, level), clean) for level in (12.0, 18.0))
+    assert error(model(y, A, Correlated(power)), clean) < 0.92 * white
 
 
 @pytest.mark.parametrize("colour", [False, True])

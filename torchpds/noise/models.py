@@ -9,7 +9,7 @@ from .._support.checks import Scalar, floating, nonnegative, readable, real, req
 from .._support.tensors import broadcastable, per_sample, rows, tensor
 from ..linear import Linear
 
-FLOOR = 0.01  # of a spectrum's peak. Noise is not periodic, so its borders leak into any trough.
+FLOOR = 0.003  # of a spectrum's peak. Noise is not periodic, so its borders leak into any trough.
 MOST_MISSED = 1.5  # the factor by which a result may have missed the mean of the counts
 
 

@@ -7,6 +7,7 @@ scatters more; but it is strong in the colour differences, where texture is weak
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -19,12 +20,12 @@ BLOCK, MOST_BLOCKS, FEWEST_BLOCKS = 16, 2500, 40
 SMOOTHEST, FEWEST = 0.1, 12  # the share of the blocks that are measured, and their least number
 FALLS = 12.0  # the least ratio of the middle frequencies' energy to that of the highest
 COLOURED = 0.07  # the least energy of a camera's colour differences, beside that of its luminance
-# For even noise, and for a camera's: the most scatter of the blocks' log energies, to which a camera
-# adds its share of colour, and the most by which low frequencies exceed the next.
+# For any noise, and for a camera's: the most scatter of the blocks' log energies, to which a
+# camera adds its share of colour, and the most by which low frequencies exceed the next.
 SCATTERS, STEEPEST, WILDEST = (0.2, 0.45), (7.0, 4.0), 0.8
-# Likewise: its variance over that of the blocks where it is weakest, and
-# the share of the spectrum's peak below which the blocks say nothing about the rest of the picture.
-UNSEEN, FLOORS = (1.2, 2.0), (0.03, 0.3)
+# Noise that varies is stronger elsewhere than in these blocks, and has other spectra there. So at
+# these two scatters, and beyond, its variance gets these factors, and these floors under its peak.
+VARYING, UNSEEN, FLOORS = (0.15, 0.2), (1.2, 2.0), (0.03, 0.3)
 
 
 class Smoothest(NamedTuple):
@@ -60,7 +61,7 @@ def smoothest(picture: Tensor) -> Smoothest:
 
     count = max(FEWEST, int(SMOOTHEST * energies.shape[1]))
     chosen = energies[:, band(energies[0], 0.05, 0.24).topk(count, largest=False).indices]
-    table, scatter = chosen.mean(1), band(chosen[0], 0.15, 0.35).log().std()
+    table, scatter = chosen.mean(1), float(band(chosen[0], 0.15, 0.35).log().std())
     middle = band(table, 0.05, 0.24)
     falls = middle[0] > FALLS * band(table[0], 0.45, 1)
     colour = float(middle[1:].mean() / middle[0]) if len(table) > 1 else 0.0
@@ -72,6 +73,7 @@ def smoothest(picture: Tensor) -> Smoothest:
     table = torch.where(frequency < 0.06, band(table, 0.06, 0.1)[:, None, None], table)
     table = functional.avg_pool2d(functional.pad(table, [1] * 4, "replicate"), 3, 1)
     order = torch.fft.fftfreq(2 * BLOCK, 1 / (2 * BLOCK)).abs().long().clamp_max(BLOCK - 1)
-    spectrum = UNSEEN[camera] * table[:, order][:, :, order]
-    floor = FLOORS[camera] * spectrum.amax((1, 2), keepdim=True)
-    return Smoothest(torch.maximum(spectrum, floor), float(spectrum.mean().sqrt()))
+    factor, floor = (float(np.interp(scatter, VARYING, own)) for own in (UNSEEN, FLOORS))
+    spectrum = factor * table[:, order][:, :, order]
+    least = floor * spectrum.amax((1, 2), keepdim=True)
+    return Smoothest(torch.maximum(spectrum, least), float(spectrum.mean().sqrt()))

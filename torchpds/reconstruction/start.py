@@ -17,6 +17,7 @@ from ..denoisers.local import FILTERS, cosine_filters, local_energy
 from ..linear.base import is_uniform
 from ..linear.closed_forms import from_spectrum, half_spectrum, spectrum
 from ..linear.estimates import hashed_noise
+from ..noise.models import mixed
 from ..prox.base import total
 from ..prox.conjugate_gradients import conjugate_gradients
 from .measurements import Measurements, share_within
@@ -54,6 +55,7 @@ def first_estimate(data: Measurements, roughness: Tensor | None = None) -> Start
     """With no `roughness` (batch, planes, 1, 1), it finds the likeliest one by MacKay's rule."""
     zero, weight = data.to_planes(torch.zeros_like(data.like)), data.bounded(UNEVEN)
     ones = data.to_planes(torch.ones_like(data.like))
+    ones = mixed(ones) if data.colour and not data.mixes else ones
     multiple, power = _best_multiple(data, weight, ones, data.y)
     mean = multiple * ones
     misfit = data.y - data.predicted(mean)
