@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - reconstructor.md
+  - noise.md
   - pictures.md
   - layers.md
   - networks.md
