@@ -151,6 +151,9 @@ def test_mistakes_are_named(model):
         model(SMALL, Correlated(torch.ones(4, 4), colour=True))
     with pytest.raises(TypeError, match="must be real"):
         model(SMALL + 0j, Photons())
+    counts = torch.poisson(SMALL[..., :16, :16] / 100)
+    with pytest.warns(UserWarning, match="Photons"):
+        model(counts, (counts + 0.25).sqrt())
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from .._support.tensors import tensor, widened
 from ..linear import Compose, Diagonal, Identity, Linear, physics
 from ..linear.base import Operator
 from ..noise.models import Correlated, Photons, shaped
-from .noise import noise_in
+from .noise import noise_in, warn_if_root_of
 from .physics import Joined, Paired, as_complex, is_paired, joined, noise_model
 
 Noise = Scalar | Photons | Correlated
@@ -92,6 +92,7 @@ def _with_noise(y: Tensor, A: Linear, noise: Noise | None, white: bool) -> list[
     for members, own in noise_in(y, A, white) if noise is None else [(None, noise)]:
         if not isinstance(own, Photons | Correlated):
             own = shaped(nonnegative(own, "noise"), "noise", y)
+            warn_if_root_of(y, own)
         elif isinstance(own, Photons) and y.is_complex():
             raise TypeError("Photons are counted, so y must be real; take its .abs().square().")
         elif noise is None and not getattr(model, "normalize", True):  # y counts A x / gain

@@ -1,9 +1,9 @@
-"""The noise of a call that names none."""
+"""The noise of a call that names none, and a map that misleads."""
 
 import torch
 from torch import Tensor
 
-from .._support.checks import readable
+from .._support.checks import readable, warn
 from .._support.tensors import tensor
 from ..linear import Identity, Linear
 from ..linear.physics import is_a
@@ -16,6 +16,19 @@ from .unknown import gives_images
 
 def is_denoising(operator: Linear) -> bool:
     return isinstance(operator, Identity) or is_a(getattr(operator, "physics", None), "Denoising")
+
+
+@torch.no_grad()
+def warn_if_root_of(y: Tensor, noise: Tensor) -> None:
+    """Only on the CPU, since a GPU would have to be waited for."""
+    if noise.shape != y.shape or y.numel() < 64 or y.is_complex() or not (y.is_cpu and readable(y)):
+        return
+    pair = torch.stack([y.flatten(), noise.square().flatten()])
+    if pair.corrcoef()[0, 1] > 0.999:
+        warn(
+            "noise is the root of the counts themselves, which trusts each low count too much, "
+            "and darkens the result; give noise=torchpds.noise.Photons() instead."
+        )
 
 
 def noise_in(y: Tensor, operator: Linear, white: bool) -> list[tuple[Tensor | None, Model]]:
