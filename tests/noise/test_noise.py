@@ -52,6 +52,12 @@ def test_it_tells_the_three_kinds_apart(clean, unit):
     assert photons.gain == pytest.approx(4 * unit, rel=0.25)
 
 
+def test_one_huge_pixel_does_not_hide_the_noise():
+    y = GREY + 8 * torch.randn_like(GREY)
+    y[..., 3, 3] = -3e38
+    assert estimate(y) == pytest.approx(8, rel=0.15)
+
+
 def test_single_photons_show_their_gain():
     assert estimate(7 + 3 * torch.poisson(SMALL / 400)) == Photons(3, 7)
 

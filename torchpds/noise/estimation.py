@@ -82,7 +82,7 @@ def white_noise(y: Tensor, blurred: bool) -> Tensor:
 
 def kinds_in(y: Tensor, blurred: bool) -> list[tuple[Tensor, Model]]:
     """For each kind of noise, which samples have it, and its values, which the rest borrow."""
-    white = white_noise(y, blurred)
+    white = matched(white_noise(in_float64(y, y), blurred), y.real)  # whatever one pixel holds
     if y.is_complex():
         return [(torch.ones_like(white, dtype=torch.bool), white)]
     found = [_of_sample(sample, blurred) for sample in in_float64(y.detach(), y).cpu()]
