@@ -23,6 +23,7 @@ pytestmark = pytest.mark.recent
 QUICK = ("numba", "images", "unrolled", "changing")
 FROM_AUTOGRAD = {"fields.Gradient"}
 NO_ONNX = {
+    "prox.Quadratic",
     "exact",
     "exact, agents",
     "lines",
