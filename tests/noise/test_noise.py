@@ -58,6 +58,13 @@ def test_one_huge_pixel_does_not_hide_the_noise():
     assert estimate(y) == pytest.approx(8, rel=0.15)
 
 
+@pytest.mark.parametrize("peak", [10, 100])
+def test_whole_counts_show_their_gain_in_a_textured_picture(peak):
+    clean = torch.tensor(skimage.data.camera()[::2, ::2] * (peak / 255))[None]
+    found = estimate(3 * torch.poisson(clean))
+    assert (found.gain, found.offset) == pytest.approx((3, 0))
+
+
 def test_single_photons_show_their_gain():
     assert estimate(7 + 3 * torch.poisson(SMALL / 400)) == Photons(3, 7)
 

@@ -19,7 +19,7 @@ RANGES = 12  # of brightness, in each of which the noise is measured
 GROWS = 2.0  # the least ratio of the variances in bright and dark parts that is taken as real
 MISFIT = 0.25  # the most by which those variances may miss their line, as a share of it
 SHARED = 1.2  # the least ratio of the luminance's noise to a colour's that is taken as real
-FEW = 3.0  # photons in the median pixel, up to which single ones are looked for
+FEW = 20  # photons in the median pixel, up to which single ones are looked for
 # It cannot tell if the smoothest parts vary so many times more than the noise that it found, and
 # by this share of the picture's own deviation.
 DOUBTFUL, VISIBLE = 4.0, 0.04
@@ -125,7 +125,7 @@ def of_channel(planes: Sequence[Tensor], blurred: bool) -> Found:
         return Found(float(models.variance(photons, planes[0]).mean().sqrt()), photons)
     each = [blocks_of(plane[None, None] / unit) for plane in planes]
     blocks = Blocks(*(torch.cat(parts, 2)[0, 0] for parts in zip(*each)))
-    if line := _growth(blocks):
+    if line := _whole_counts(planes[0] / unit, blocks) or _growth(blocks):
         gain, zero = line
         variance = gain * float((blocks.brightness - zero).clamp(min=0).mean())
         return Found(unit * variance**0.5, Photons(unit * gain, unit * zero))
@@ -175,10 +175,10 @@ def deviation_of(plane: Tensor) -> float:
 
 
 def _single_photons(plane: Tensor) -> Photons | None:
-    """So few that most blocks hold the least value. Their steps then show the gain."""
+    """So few that many blocks hold the least value, and look clipped. Steps show the gain."""
     least = plane.min()
     above = plane - least
-    if not above.any() or (above == 0).float().mean() < np.exp(-FEW):
+    if not above.any():
         return None
     gain = above[above > 0].min()
     counts = above / gain
@@ -186,11 +186,25 @@ def _single_photons(plane: Tensor) -> Photons | None:
         return None
     # Where neighbours have one mean, their squared difference is their sum, on average.
     differences, sums = counts[:, 1:] - counts[:, :-1], counts[:, 1:] + counts[:, :-1]
-    ratio = (differences.square() / sums.clamp_min(1)).sum() / (sums > 0).sum()
-    lone = ((counts[:, 1:-1] > 0) & (counts[:, :-2] == 0) & (counts[:, 2:] == 0)).sum()
-    if not 0.75 < ratio < 1.35 or lone < 20 or counts.max() < 2:
+    ratios = (differences.square() / sums)[sums > 1.5][sums[sums > 1.5].argsort(stable=True)]
+    if len(ratios) < 200 or not all(0.75 < part.mean() < 1.35 for part in ratios.chunk(3)):
         return None
     return Photons(float(gain), float(least))
+
+
+def _whole_counts(plane: Tensor, blocks: Blocks) -> tuple[float, float] | None:
+    """The gain and zero, if the values' own steps give the variance in dark and bright parts."""
+    levels, kept = plane[:256].unique(), blocks.usable.nonzero()[:, 0]
+    if len(levels) < 3 or len(kept) < 3 * FEWEST:
+        return None
+    gain, thirds = float(levels.diff().min()), kept[blocks.brightness[kept].argsort()].chunk(3)
+    smooth = [Blocks(*(part[own] for part in blocks)).smoothest() for own in thirds]
+    for zero in (0.0, float(levels[0])):
+        expected = [gain * (float(own.brightness) - zero) for own in smooth]
+        fits = all(0.8 * v < float(own.high) < 1.25 * v for own, v in zip(smooth, expected))
+        if fits and expected[-1] > GROWS * expected[0]:
+            return gain, zero
+    return None
 
 
 def _growth(blocks: Blocks) -> tuple[float, float] | None:
