@@ -16,8 +16,8 @@ from ..linear.base import adjoint_at
 from .rule import Composite, Seen
 from .system import RowSteps, Shares, System
 
+IDLE = 1e-12  # an imported step below this share of its start was an idle row's
 # A step that has grown further would cost w its digits, and would suit no other problem.
-IDLE = 1e-12  # an imported step, beside its start
 FURTHEST = 30.0  # times the first step, for a row with one of its own
 
 
