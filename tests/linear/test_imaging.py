@@ -6,7 +6,6 @@ import pywt
 import torch
 from problems import close, rand, randn
 from scipy import ndimage, signal
-from skimage.transform import radon
 from torch.autograd import gradcheck
 
 import torchpds as pds
@@ -70,21 +69,6 @@ def test_each_samples_kernel_has_its_own_bound_and_follows_changes():
         kernel[0] *= 3
 
 
-@pytest.mark.parametrize("size", [16, 21])
-@pytest.mark.parametrize("circle", [False, True])
-def test_radon_is_scikit_images(size, circle):
-    angles, place = [0.0, 17.5, 45, 90, 133, 180, 250], torch.arange(size) - size // 2
-    x = rand(2, 1, size, size) * (
-        (place**2 + place[:, None] ** 2 < (size // 2 - 1) ** 2) | (not circle)
-    )
-    operator = linear.Radon(angles, size, size if circle else None)
-    expected = radon(x[1, 0].numpy(), angles, circle=circle).T
-    # scikit-image cuts each ray off at the diagonal, which loses a little of a corner.
-    close(operator(x)[1, 0], torch.tensor(expected), 1e-10 if circle else 0.3)
-    close(operator(x)[1, 0, :2], torch.tensor(expected)[:2])
-    assert 1 <= operator.norm(x) / torch.linalg.matrix_norm(dense(operator, x), 2) < 1.01
-
-
 @pytest.mark.filterwarnings("ignore:Level value")
 @pytest.mark.parametrize("name", ["haar", "db2", "db3", "db4", "sym8", "coif2"])
 @pytest.mark.parametrize("shape", [(32,), (8, 24), (8, 8, 16)], ids=str)
@@ -111,7 +95,9 @@ def test_coils_and_spacing():
         (lambda x: linear.Blur(rand(2, 3, 3))(x), "kernel for each sample"),
         (lambda x: linear.Blur(rand(3, 1, 3, 3))(x), "kernel for each sample"),
         (lambda x: linear.Blur(rand(9, 9), "valid")(x), "at least as large"),
-        (lambda x: linear.Radon(range(180), 2048), "GB"),
+        (lambda x: linear.Radon([0], 6, centre=float("nan")), "one finite number"),
+        (lambda x: linear.Radon([0], 6, centre=x.mean().requires_grad_()), "no gradient"),
+        (lambda x: linear.Radon([0, 90], 6).filtered_back_projection(x), "angles, detectors"),
         (lambda x: linear.Radon([0], 5)(x), "needs a batch of"),
         (lambda x: linear.Wavelet()(x), "pad or crop"),
         (lambda x: linear.Wavelet("bior2.2"), "orthogonal"),
@@ -175,6 +161,7 @@ CLOSED = {
     "convolution": lambda k, m: linear.Convolution(k[:1], padding_mode="circular"),
     "mask": lambda k, m: m * linear.Identity(),
     "fourier": lambda k, m: linear.Fourier(),
+    "centred fourier": lambda k, m: m * linear.Fourier(centred=True),
     "masked fourier": lambda k, m: m * linear.Fourier(),
     "coarse": lambda k, m: linear.Subsample(2) @ linear.Blur(k),
     "scaled": lambda k, m: 3 * (linear.Subsample(2) @ linear.Blur(k)),

@@ -21,7 +21,7 @@ from .._support.weights import Weight, WeightProperty, split_value
 from ..core.schedule import USUAL, fingerprint_of
 from ..denoisers.base import Denoiser
 from ..layer import UnrolledPDS
-from ..linear import Matrix
+from ..linear import Matrix, Radon
 from ..schemes.scheme import FINGERPRINTS
 
 # What torch's optimisers keep as a scalar, whatever the parameter's shape.
@@ -127,6 +127,13 @@ def _denoiser(denoiser: Denoiser) -> None:
             layer.starting = [row.logits(layer.scheme.composites) for row in rows]
 
 
+def _radon(radon: Radon) -> None:
+    """It held a sparse matrix and its bound, and its axis faced the middle detector."""
+    vars(radon).setdefault("centre", float(radon.detectors // 2))
+    for name in ("_geometry", "_norm"):
+        vars(radon).pop(name, None)
+
+
 def _matrix_state(matrix: Matrix, state_dict: StateDict, prefix: str) -> None:
     if matrix.sparse and prefix + "entries" in state_dict:
         entries = state_dict.pop(prefix + "entries").long()
@@ -144,6 +151,8 @@ PICKLES |= {
     "prox.least_squares.LeastSquares": lambda term: term.__dict__.setdefault("iterations", None),
     "linear.function.Function": lambda function: function.__dict__.setdefault("adjoint_fn", None),
     "linear.matrices.Matrix": lambda m: vars(m)["_non_persistent_buffers_set"].add("entries"),
+    "linear.fourier.Fourier": lambda fourier: fourier.__dict__.setdefault("centred", False),
+    "linear.radon.Radon": _radon,
     "prox.affine.Affine": lambda affine: affine.__dict__.setdefault("_reused", Reused()),
 }
 STATE_DICTS |= {

@@ -11,7 +11,7 @@ from .. import layer
 from ..core import iteration, states
 from ..core.schedule import FixedSteps
 from ..core.steps import Steps
-from ..linear import algebra, base
+from ..linear import algebra, base, radon
 from ..prox import affine, matrices, nuclear, sets
 from ..solving import solution
 
@@ -50,6 +50,7 @@ for _old in MOVED:
     vars(sys.modules[_parent])[_name] = sys.modules[f"torchpds.{_old}"] = _Moved(f"torchpds.{_old}")
 vars(iteration).update(State=states.State, Iterate=states.Iterate)
 vars(base)["Compose"] = algebra.Compose
+vars(radon)["_geometry"] = lambda *scanner: None  # which rebuilt the matrix of a pickled `Radon`
 vars(sets)["Affine"] = affine.Affine
 vars(matrices)["Nuclear"] = nuclear.Nuclear
 vars(layer)["_FixedSteps"] = FixedSteps

@@ -9,6 +9,7 @@
     filters/       a composite's share of an iteration, for filters with L1 or L21
     graphs/        the same for the edges of a graph
     banded/        banded solves, and whole preconditioned runs
+    projections/   the Radon transform and its adjoint
     exact/         the exact fused LASSO
     parameters/    from a denoiser's parameters to its weights and steps
 

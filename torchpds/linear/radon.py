@@ -1,210 +1,157 @@
-"""The Radon transform, as a sparse matrix."""
+"""The Radon transform, and filtered back-projection."""
 
-import functools
 import math
-import warnings
-import weakref
 from collections.abc import Sequence
-from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from .._support.checks import Scalar, count, refuse_onnx, tracing
+from .._support.checks import Scalar, count, operand, refuse_onnx, warn
+from .._support.tensors import keeping_dtype
+from .._support.torch_internals import constant_when_compiled
+from ..kernels.projections.functions import norm_bound, project
+from ..kernels.projections.geometry import Geometry
 from .base import Linear
 
-LARGEST = 5e7  # pixels times angles, which takes 1.8 GB in float32
+MISSING = 3  # a gap between views that is so many times any other is a wedge that was not scanned
 
 
 class Radon(Linear):
     """Parallel-beam projections, from (batch, channels, size, size) to (..., angles, detectors).
 
     It is oriented and scaled as `skimage.transform.radon`, whose result is the transpose of ours.
-    It is a sparse matrix of about 36 bytes for each pixel and angle, and refuses more than 5e7 of
-    those: 512 × 512 pixels at 190 angles. The bound is within 1% of the norm.
+    It holds no matrix, so any size will do. The bound is within 1% of the norm.
 
     Args:
         angles: in degrees. They get no gradient.
         size: the side of the image, in pixels.
         detectors: how many there are, each one pixel wide. By default they span the diagonal, as
             with `circle=False`. With `size` of them, it is `circle=True`.
+        centre: the detector that the axis of rotation faces, counted from 0, such as 296.2. By
+            default it is `detectors // 2`. The axis goes through the pixel (size // 2, size // 2).
     """
 
     supports_complex = keeps_precision = True
 
     def __init__(
-        self, angles: Tensor | Sequence[float], size: int, detectors: int | None = None
+        self,
+        angles: Tensor | Sequence[float],
+        size: int,
+        detectors: int | None = None,
+        centre: Scalar | None = None,
     ) -> None:
         super().__init__()
-        degrees = torch.as_tensor(angles, dtype=torch.float64, device="cpu")
-        if (
-            degrees.ndim != 1
-            or not len(degrees)
-            or degrees.requires_grad
-            or not degrees.isfinite().all()
-        ):
-            raise ValueError(
-                "angles must be a list of degrees that need no gradient, such as "
-                "torch.arange(0, 180, 4.5)."
-            )
-        self.angles, self.size = degrees.tolist(), count(size, "size")
+        self.angles, self.size = _degrees(angles), count(size, "size")
         self.detectors = count(
             math.ceil(2**0.5 * size) if detectors is None else detectors, "detectors"
         )
-        if size**2 * len(degrees) > LARGEST:
-            raise ValueError(
-                f"{size} × {size} pixels at {len(degrees)} angles need a matrix of "
-                f"{36e-9 * size**2 * len(degrees):.1f} GB; use fewer, or pass another library's "
-                "projector, with its .A and .A_adjoint."
-            )
-        self._geometry = _geometry(tuple(self.angles), self.size, self.detectors)
-        self._norm = self._geometry.norm
+        self.centre = _centre(self.detectors // 2 if centre is None else centre, self.detectors)
 
     def multiply(self, x: Tensor) -> Tensor:
-        return self._apply_matrix(x, (self.size, self.size), transposed=False)
+        return _projected(self._checked(x, False), self._scanner(), False)
 
     def transpose(self, y: Tensor) -> Tensor:
-        return self._apply_matrix(y, (len(self.angles), self.detectors), transposed=True)
+        return _projected(self._checked(y, True), self._scanner(), True)
 
     def bound(self, x: Tensor) -> Scalar:
-        return self._norm
+        return norm_bound(self.angles, self.size, self.detectors, self.centre)
 
-    def _apply_matrix(self, x: Tensor, shape: tuple[int, ...], transposed: bool) -> Tensor:
-        refuse_onnx("Radon", "ONNX has no sparse products")
+    def filtered_back_projection(self, y: Tensor) -> Tensor:
+        """The images that the ramp filter and a back-projection make of sinograms, in x's units.
+
+        Each view counts for the angles that lie nearest to it, so the views may be uneven, in any
+        order, or span a whole turn. The object must lie within every view.
+        """
+        return keeping_dtype(self._inverted, self._checked(operand(y, "y", self), True), "y")
+
+    def _inverted(self, y: Tensor) -> Tensor:
+        if y.is_complex():
+            return torch.complex(self._inverted(y.real), self._inverted(y.imag))
+        # A filtered view has tails past the detectors, which cancel in the corners of the image.
+        reach = math.ceil(self.size / 2**0.5) + 2
+        before = max(math.ceil(reach - self.centre), 0)
+        after = max(math.ceil(self.centre + reach) - self.detectors, 0)
+        y = functional.pad(y, (before, after)) * y.new_tensor(_shares(self.angles))[:, None]
+        wider = Geometry(self.angles, self.size, y.shape[-1], self.centre + before)
+        return project(_ramp_filtered(y) if y.numel() else y, wider, True)
+
+    def _scanner(self) -> Geometry:
+        return Geometry(self.angles, self.size, self.detectors, self.centre)
+
+    def _checked(self, x: Tensor, transposed: bool) -> Tensor:
+        refuse_onnx("Radon", "its kernel has no ONNX form")
+        shape = self._scanner().output_shape(not transposed)
         if x.ndim < 3 or x.shape[-2:] != shape:
+            axes = "(angles, detectors)" if transposed else "(size, size)"
             raise ValueError(
-                f"This Radon transform needs a batch of {shape}, not {tuple(x.shape)}."
+                f"This Radon transform needs a batch of {axes} = {shape}, not {tuple(x.shape)}."
             )
-        if x.is_complex():
-            return torch.complex(
-                *(self._apply_matrix(v, shape, transposed) for v in (x.real, x.imag))
-            )
-        project = _project if tracing() else _Projection.apply
-        return project(x, self.angles, self.size, self.detectors, transposed)
+        return x
 
     def extra_repr(self) -> str:
-        return f"angles={len(self.angles)}, size={self.size}, detectors={self.detectors}"
-
-
-class _Geometry:
-    """The matrices of one scanner, in each precision and on each device that has asked for them."""
-
-    def __init__(self, angles: tuple[float, ...], size: int, detectors: int) -> None:
-        self.angles, self.size, self.detectors = angles, size, detectors
-        self.matrices: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = {}
-        # Schur's test, with the vector of a power iteration. No entry is negative.
-        vector = torch.ones(1, size, size, dtype=torch.float32, device="cpu")
-        for _ in range(12):
-            image = self.apply(self.apply(vector, False), True)
-            self.norm = float((image / vector).max().sqrt()) * (1 + 1e-4)
-            vector = image / image.max() + 1e-6
-
-    def apply(self, x: Tensor, transposed: bool) -> Tensor:
-        device = torch.device("cpu") if x.is_mps else x.device  # Apple's GPUs have no such product
-        if (x.dtype, device) not in self.matrices:
-            with torch.inference_mode(False), torch.device("cpu"):
-                self.matrices[x.dtype, device] = self._build(x.dtype, device)
-        matrix, flat = (
-            self.matrices[x.dtype, device][transposed],
-            x.flatten(-2).flatten(0, -2).to(device),
+        return (
+            f"angles={len(self.angles)}, size={self.size}, detectors={self.detectors}, "
+            f"centre={self.centre:g}"
         )
-        result = (matrix @ flat[0]) if len(flat) == 1 else (matrix @ flat.T.contiguous()).T
-        shape = _output_shape(x, self.angles, self.size, self.detectors, transposed)
-        return result.contiguous().view(shape).to(x.device)
-
-    def _build(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
-        """The matrix and its transpose, by compressed rows."""
-        lengths, pixels, values = [], [], []
-        for angle in self.angles:
-            detector, weight = self._footprints(math.radians(angle))
-            (kept,) = ((weight > 1e-14) & (detector >= 0) & (detector < self.detectors)).nonzero().T
-            ordered, order = detector[kept].sort(stable=True)
-            lengths.append(ordered.bincount(minlength=self.detectors))
-            pixels.append((kept[order] // 3).int())
-            values.append(weight[kept[order]].to(dtype))
-        starts = torch.nn.functional.pad(torch.cat(lengths).cumsum(0), (1, 0)).int()
-        shape = (len(starts) - 1, self.size**2)
-        with warnings.catch_warnings(action="ignore"):  # that such tensors are in beta
-            matrix = torch.sparse_csr_tensor(starts, torch.cat(pixels), torch.cat(values), shape)
-            return matrix.to(device), matrix.to_sparse_csc().t().to(device)
-
-    def _footprints(self, angle: float) -> tuple[Tensor, Tensor]:
-        """For each pixel, three detectors, and how much it adds to each.
-
-        A ray sums the bilinear interpolant at points one pixel apart. A pixel reaches the points
-        within √2 of it, which lie on three rays, and at three places along each.
-        """
-        cos, sin, near = math.cos(angle), math.sin(angle), torch.arange(-1.0, 2).double()
-        place = torch.arange(self.size).double() - self.size // 2
-        across = (cos * place - sin * place[:, None]).reshape(-1, 1, 1)
-        along = (sin * place + cos * place[:, None]).reshape(-1, 1, 1)
-        detector = across.round() + near[:, None]
-        du, dv = detector - across, along.round() + near - along
-        weight = (1 - (cos * du + sin * dv).abs()).relu() * (1 - (cos * dv - sin * du).abs()).relu()
-        return detector.flatten().long() + self.detectors // 2, weight.sum(2).flatten()
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return _geometry, (self.angles, self.size, self.detectors)
 
 
-_in_use: weakref.WeakValueDictionary[tuple[object, ...], _Geometry] = weakref.WeakValueDictionary()
+def _projected(x: Tensor, geometry: Geometry, transposed: bool) -> Tensor:
+    if x.is_complex():
+        return torch.complex(*(project(v, geometry, transposed) for v in (x.real, x.imag)))
+    return project(x, geometry, transposed)
 
 
-@functools.lru_cache(maxsize=1)  # the last one stays, for operators that are built in `forward`
-def _geometry(angles: tuple[float, ...], size: int, detectors: int) -> _Geometry:
-    key = angles, size, detectors
-    return _in_use.get(key) or _in_use.setdefault(key, _Geometry(*key))
+def _degrees(angles: Tensor | Sequence[float]) -> list[float]:
+    values = torch.as_tensor(angles, dtype=torch.float64, device="cpu")
+    if values.ndim != 1 or not len(values) or values.requires_grad or not values.isfinite().all():
+        raise ValueError(
+            "angles must be a list of degrees that need no gradient, such as "
+            "torch.arange(0, 180, 4.5)."
+        )
+    degrees = values.tolist()
+    span = max(degrees) - min(degrees)
+    if 0 < span < 2.02 * math.pi and max(map(abs, degrees)) < 4 * math.pi:
+        warn(
+            f"Radon takes degrees, and these {len(degrees)} angles lie within {span:.2g}° of each "
+            "other, so they look like radians; if they are, convert them with torch.rad2deg."
+        )
+    return degrees
 
 
-def _output_shape(
-    x: Tensor, angles: Sequence[float], size: int, detectors: int, transposed: bool
-) -> tuple[int, ...]:
-    return (*x.shape[:-2], *((size, size) if transposed else (len(angles), detectors)))
+def _centre(centre: Scalar, detectors: int) -> float:
+    value = torch.as_tensor(centre, dtype=torch.float64, device="cpu")
+    if value.numel() != 1 or value.requires_grad or not value.isfinite().all():
+        raise ValueError(
+            "centre must be one finite number that needs no gradient: the detector that the axis "
+            f"of rotation faces, such as {detectors // 2}."
+        )
+    if not -0.5 <= float(value) <= detectors - 0.5:
+        warn(
+            f"centre={float(value):g} lies outside the {detectors} detectors. It counts from the "
+            f"first one, so if you meant an offset from the middle, add {detectors // 2}."
+        )
+    return float(value)
 
 
-# As an operator of torch's, it is one node of a compiled or exported graph.
-_library = torch.library.Library("torchpds", "FRAGMENT")
-_library.define(
-    "radon(Tensor x, float[] angles, int size, int detectors, bool transposed) -> Tensor"
-)
-_project = torch.ops.torchpds.radon.default
+@constant_when_compiled
+def _shares(angles: list[float]) -> list[float]:
+    """The part of half a turn, in radians, that each view stands for. Repeated views split one."""
+    folded = [round(angle, 4) % 180 for angle in angles]
+    distinct, place, repeats = np.unique(np.round(folded, 4), False, True, True)
+    gaps = np.diff(distinct, append=distinct[0] + 180)
+    second = np.sort(gaps)[-2:][0]
+    gaps[gaps > MISSING * second] = second
+    shares = ((gaps + np.roll(gaps, 1)) / repeats)[place]
+    return (math.pi * shares / shares.sum()).tolist()
 
 
-def _body(x: Tensor, angles: list[float], size: int, detectors: int, transposed: bool) -> Tensor:
-    if not x.numel():
-        return x.new_zeros(_output_shape(x, angles, size, detectors, transposed))
-    return _geometry(tuple(angles), size, detectors).apply(x, transposed)
-
-
-class _Projection(torch.autograd.Function):
-    """The operator, for eager calls, with every kind of derivative."""
-
-    @staticmethod
-    def forward(x: Tensor, *options: Any) -> Tensor:
-        return _project(x, *options)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[object, ...], output: Tensor) -> None:
-        ctx.options = inputs[1:]
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        *geometry, transposed = ctx.options
-        return _Projection.apply(gradient, *geometry, not transposed), None, None, None, None
-
-    @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
-        return _Projection.apply(tangent, *ctx.options)
-
-    @staticmethod
-    def vmap(
-        info: object, axes: tuple[int, ...], x: Tensor, *options: object
-    ) -> tuple[Tensor, int]:
-        return _Projection.apply(x.movedim(axes[0], 0), *options), 0
-
-
-_library.impl("radon", _body, "CompositeExplicitAutograd")
-torch.library.register_fake(_project, lambda x, *a: x.new_empty(_output_shape(x, *a)), lib=_library)
-torch.library.register_autograd(
-    _project, _Projection.backward, setup_context=_Projection.setup_context, lib=_library
-)
+def _ramp_filtered(y: Tensor) -> Tensor:
+    """With the ramp's samples in space (Kak and Slaney, 1988), whose spectrum keeps the mean."""
+    detectors = y.shape[-1]
+    length = 2 ** (2 * detectors - 1).bit_length()
+    place = torch.arange(length, dtype=y.dtype, device=y.device)
+    distance = torch.minimum(place, length - place)
+    ramp = torch.where(distance == 0, 0.25, -(distance % 2) / (math.pi * distance).square())
+    return torch.fft.irfft(torch.fft.rfft(y, length) * torch.fft.rfft(ramp).real)[..., :detectors]
