@@ -13,7 +13,7 @@ from .._support.reuse import Reused
 from .._support.tensors import in_float64, root, rows
 from .base import Linear, Response, promoted
 from .borders import extend, fold
-from .closed_forms import from_spectrum, half_spectrum, spectrum
+from .closed_forms import fast_size, from_spectrum, half_spectrum, spectrum
 from .precision import correlate
 
 BOUNDARIES = ("circular", "zeros", "reflect", "valid")
@@ -117,7 +117,7 @@ class Blur(Linear):
         zeros = [((s - 1) // 2, s // 2) if self.boundary == "zeros" else (0, 0) for s in sizes]
         if direct:
             return _correlated(_padded(x, zeros), kernel.flip(list(range(2, x.ndim))))
-        grid = [_smooth(n + after) for n, (_, after) in zip(x.shape[2:], zeros)]
+        grid = [fast_size(n + after) for n, (_, after) in zip(x.shape[2:], zeros)]
         margins = [
             (before - (s - 1) // 2, after - s // 2) for s, (before, after) in zip(sizes, zeros)
         ]
@@ -137,7 +137,7 @@ class Blur(Linear):
             if self.boundary != "zeros":
                 y = _padded(y, [((s - 1) // 2, s // 2) for s in sizes])
             extra = [s // 2 if self.boundary == "zeros" else 0 for s in sizes]
-            grid = [_smooth(n + more) for n, more in zip(y.shape[2:], extra)]
+            grid = [fast_size(n + more) for n, more in zip(y.shape[2:], extra)]
             whole = _filtered(y, kernel, grid, kept, adjoint=True)
             x = _padded(whole, [(0, n - g) for n, g in zip(y.shape[2:], grid)])
         for axis, size in enumerate(sizes, 2):
@@ -217,8 +217,3 @@ def _correlated(x: Tensor, kernel: Tensor) -> Tensor:
 def _padded(x: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:
     """With zeros. A negative margin crops."""
     return nn.functional.pad(x, [side for pair in reversed(margins) for side in pair])
-
-
-def _smooth(size: int) -> int:
-    """The least size from this one on at which the FFT is fast."""
-    return min(base << max(-(-size // base) - 1, 1).bit_length() for base in (1, 3, 5, 9, 15))

@@ -86,6 +86,11 @@ def from_spectrum(values: Tensor, grid: Sequence[int], like: Tensor) -> Tensor:
     return x * 1 if OLD_FFT and x.requires_grad else x  # the product's gradient is dense
 
 
+def fast_size(size: int) -> int:
+    """The least size from this one on at which the FFT is fast."""
+    return min(base << max(-(-size // base) - 1, 1).bit_length() for base in (1, 3, 5, 9, 15))
+
+
 def half_spectrum(gains: Tensor, like: Tensor) -> Tensor:
     return gains[..., : like.shape[-1] // 2 + 1]
 

@@ -39,9 +39,9 @@ def hashed_noise(like: Tensor, seed: int = 0) -> Tensor:
     return matched(noise, like).reshape(like.shape[1:]).expand_as(like)
 
 
-def estimate_norm(operator: LinearLike, x: Tensor) -> Tensor:
+def estimate_norm(operator: LinearLike, x: Tensor, iterations: int = POWER_ITERATIONS) -> Tensor:
     """For each sample, what the power iteration finds, plus a margin."""
-    return MARGIN * _gain(operator, _steepest(operator, x, POWER_ITERATIONS))
+    return MARGIN * _gain(operator, _steepest(operator, x, iterations))
 
 
 @torch.no_grad()

@@ -11,10 +11,11 @@ from .._support.checks import Scalar, readable, tracing
 from .._support.tensors import broadcastable, per_sample, tensor
 from .._support.terms import offers
 from .base import Linear, LinearLike, Operator, PhysicsLike, adjoint_at, is_uniform
-from .estimates import estimate_norm, hashed_noise
+from .estimates import QUICK_ITERATIONS, estimate_norm, hashed_noise
 
 CONDITIONS = [2 * 10.0**k for k in range(1, 9)]  # of the problems on which a prox is tested
 ROUNDING = 1e-6  # its relative error, over the root of that number; a physics may hold float32
+ITERATIVE = "LinearPhysics.prox_l2"  # which would fail that test, after many applications
 NONLINEAR = ("SpatialUnwrapping", "PhaseRetrieval")  # whatever they derive from
 _TESTED: weakref.WeakValueDictionary[int, object] = weakref.WeakValueDictionary()  # and linear
 
@@ -56,7 +57,10 @@ class Physics(Linear):
     def least_squares(
         self, v: Tensor, target: Scalar, weight: Scalar, step: Scalar
     ) -> Tensor | None:
-        if not isinstance(target, Tensor) or not offers(getattr(self.physics, "prox_l2", None)):
+        prox = getattr(self.physics, "prox_l2", None)
+        if not isinstance(target, Tensor) or not offers(prox):
+            return None
+        if getattr(prox, "__qualname__", None) == ITERATIVE:
             return None
         if not is_uniform(tensor(weight, v), target):
             return None
@@ -89,7 +93,7 @@ class Physics(Linear):
         broadcastable(target, "target", image)
         if target.shape != image.shape:
             return 0.0
-        gain, misfit = self.norm(x), hashed_noise(image, 1)
+        gain, misfit = estimate_norm(self, x, QUICK_ITERATIONS), hashed_noise(image, 1)
         gain = per_sample(gain + (gain == 0), x)
         v = x + adjoint_at(self, misfit, x) / gain
         spread = per_sample(torch.linspace(0.5, 1, len(x)).to(gain), x)  # a step for each sample

@@ -223,7 +223,7 @@ def _change(
         if job.noise and kernel is None and all(own.photons for own in job.noise):
             deviations = deviation_when_stabilised(x + x.new_tensor(centre)[:, None, None])
             if are_faint(deviations):
-                x = model(y, None, torch.where(there, noise * deviations, MISSING))
+                x = model(y, None, torch.where(there, noise * deviations, MISSING), progress=False)
     elif isinstance(model, FilterDenoiser) and job.noise:
         x = (model(y * model.noise + 0.5) - 0.5) / model.noise
     else:
@@ -236,7 +236,7 @@ def _reconstructed(
 ) -> Tensor:
     """The scene goes on beyond a blurred tile, so the unknown is larger, and nothing wraps."""
     if kernel is None:
-        return model(y, None, noise)
-    x = model(y, Blur(torch.from_numpy(kernel).float(), "valid"), noise)
+        return model(y, None, noise, progress=False)
+    x = model(y, Blur(torch.from_numpy(kernel).float(), "valid"), noise, progress=False)
     top, left = ((size - 1) // 2 for size in kernel.shape)
     return x[..., top : top + y.shape[2], left : left + y.shape[3]]

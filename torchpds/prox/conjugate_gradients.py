@@ -1,13 +1,14 @@
 """Conjugate gradients, for each sample on its own."""
 
 import warnings
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._support.checks import ConvergenceWarning, readable
-from .._support.tensors import real_dtype, squared
+from .._support.recording import Map
+from .._support.tensors import real_dtype
 from .._support.torch_internals import has_values
 from .base import total
 from .lengths import inverse_peak, sample_axes
@@ -15,40 +16,56 @@ from .lengths import inverse_peak, sample_axes
 MOST_ITERATIONS = 5000
 
 
-def conjugate_gradients(
-    system: Callable[[Tensor], Tensor],
-    right: Tensor,
-    iterations: int | None = None,
-    enough: Tensor | None = None,
-) -> Tensor:
-    """Solves system(x) = right from 0: to rounding, or by a count of steps that waits for no GPU.
+class Descent(NamedTuple):
+    x: Tensor
+    residual: Tensor
 
-    A sample also stops once its squared residual has fallen to a quarter, and to what is `enough`.
-    """
+
+def conjugate_gradients(system: Map, right: Tensor, iterations: int | None = None) -> Tensor:
+    """Solves system(x) = right from 0: to rounding, or in so many steps, with no wait for a GPU."""
     if iterations is None and not (has_values(right) and right.numel()):
         return right.clone()
+    return descent(system, right, iterations).x
+
+
+def descent(
+    system: Map,
+    right: Tensor,
+    iterations: int | None,
+    enough: Tensor | None = None,
+    precondition: Map = lambda residual: residual,
+) -> Descent:
+    """Preconditioned conjugate gradients from 0.
+
+    A sample stops once ⟨r, precondition(r)⟩ of its residual r is rounding or, after the first step,
+    is at most `enough`. Where values cannot be read the loop runs on, and gives the same result.
+    """
     unit = inverse_peak(right, sample_axes(right))  # so that no square overflows
-    residual = direction = right * unit
-    x, squares = 0 * residual, total(squared(residual))
-    goal = torch.finfo(real_dtype(right)).eps ** 1.6 * squares.detach()
-    if enough is not None:
-        goal = torch.maximum(goal, torch.minimum(enough * unit.square(), squares.detach() / 4))
-    may_stop = iterations is None or (enough is not None and right.is_cpu and readable(right))
+    residual = right * unit
+    direction = precondition(residual)
+    x, squares = 0 * residual, _inner(residual, direction)
+    goal = rounding = torch.finfo(real_dtype(right)).eps ** 1.6 * squares.detach()
+    may_stop = iterations is None or (enough is not None and readable(right))
     for _ in range(iterations or MOST_ITERATIONS):
         running = squares > goal
         if may_stop and not running.any():
-            return x / unit
+            return Descent(x / unit, residual / unit)
         image = system(direction)
-        curvature = total((direction.conj() * image).real)
-        stride = running * squares / torch.where(running, curvature, 1)
+        stride = running * squares / torch.where(running, _inner(direction, image), 1)
         x, residual = x + stride * direction, residual - stride * image
-        squares, before = total(squared(residual)), squares
-        direction = residual + running * squares / torch.where(running, before, 1) * direction
+        steepest = precondition(residual)
+        squares, before = _inner(residual, steepest), squares
+        direction = steepest + running * squares / torch.where(running, before, 1) * direction
+        goal = goal if enough is None else torch.maximum(rounding, enough * unit * unit)
     if iterations is None:
         warnings.warn(
             "prox.LeastSquares could not solve its linear system; check the operator with "
             "torchpds.verify, or give it as a dense matrix.",
             ConvergenceWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
-    return x / unit
+    return Descent(x / unit, residual / unit)
+
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    return total((a.conj() * b).real)

@@ -1,35 +1,18 @@
 """What was measured, and the real planes in which the network sees the unknown."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from .._support.checks import Scalar, readable
-from .._support.tensors import per_sample, squared
 from ..linear import Linear
-from ..linear.base import adjoint_at, deconvolution_by
+from ..linear.base import adjoint_at
 from ..linear.closed_forms import from_spectrum, spectrum
 from ..noise.models import mixed
-from ..prox.base import Prox, total
-from ..prox.conjugate_gradients import conjugate_gradients
 from ..prox.lengths import inverse_peak, sample_axes
+from .progress import Meter
 
 QUIETEST = 1e-15  # the least noise, as a share of the largest measurement, whose weight is in range
 UNEVEN = 30  # the most times that a noise is below its level, in a solve by conjugate gradients
 PHASE_CYCLES = 3.0  # across an image: the bandwidth of the phase that is taken out
-ACCURACY = 0.02  # of an iterated resolvent, in units of the first estimate's error
-
-
-class Budget(NamedTuple):
-    """Steps of conjugate gradients, and the largest curvature of a data term that they follow."""
-
-    steps: int
-    stiffest: float
-
-
-# A solve stops early only where that waits for no GPU.
-STOPPING, FIXED = Budget(96, 700), Budget(48, 200)
 
 
 class Measurements:
@@ -46,8 +29,15 @@ class Measurements:
     """
 
     def __init__(
-        self, y: Tensor, operator: Linear, noise: Tensor, level: Tensor, premixed: bool = False
+        self,
+        y: Tensor,
+        operator: Linear,
+        noise: Tensor,
+        level: Tensor,
+        premixed: bool = False,
+        meter: Meter | None = None,
     ) -> None:
+        self.meter = meter or Meter()
         shrink = inverse_peak(y, sample_axes(y), level)
         self.y, self.operator, self.scale = y * shrink, operator, shrink.flatten().reciprocal()
         self.weight, self.typical = (
@@ -73,6 +63,7 @@ class Measurements:
         return (mixed(planes, transposed=True) if self.mixes else planes).reshape(self.like.shape)
 
     def predicted(self, planes: Tensor) -> Tensor:
+        self.meter.applied()
         return self.operator(self.from_planes(planes))
 
     def pulled_back(self, values: Tensor) -> Tensor:
@@ -109,68 +100,6 @@ def _variation(x: Tensor) -> Tensor:
     return changes.sum((-2, -1), keepdim=True)
 
 
-class DataResolvent(Prox):
-    """Of ½ Σ weight·|A x − y|², where x is `unit` times the planes that it is given.
-
-    With no closed form it takes conjugate-gradient steps from its last result. So its error fades
-    as the iteration settles, and the limit is the exact one. Those steps cannot follow very weak
-    noise, so there the data term is weakened until they can, by the factor `trust`.
-    """
-
-    keeps_precision = True
-
-    def __init__(self, data: Measurements, unit: Tensor, start: Tensor, stiffness: Tensor) -> None:
-        super().__init__()
-        self.data, self.unit, self.last = data, unit, start
-        self.spectra = deconvolution_by(data.operator, data.like, data.y, data.weight)
-        self.budget = STOPPING if start.is_cpu and readable(start) else FIXED
-        self.trust = torch.ones_like(stiffness)
-        if self.spectra is None and self._closed_form(start, unit.square()) is None:
-            self.trust = share_within(stiffness, self.budget.stiffest)
-        self.iterated_weight = data.bounded() * per_sample(self.trust.flatten(), data.y)
-
-    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        data, unit = self.data, self.unit
-        reach = step * unit.square()
-        if (exact := self._closed_form(v, reach)) is not None:
-            return data.to_planes(exact) / unit
-        weight, misfit = self.iterated_weight, data.y - data.predicted(self.last * unit)
-        right = v - self.last + step * unit * data.pulled_back(weight * misfit)
-        enough = ACCURACY**2 * total(torch.ones_like(v))
-        self.last = self.last + conjugate_gradients(
-            lambda u: u + reach * data.normal(u, weight), right, self.budget.steps, enough
-        )
-        return self.last
-
-    def penalty(self, x: Tensor) -> Tensor:
-        return self.data.weight * squared(self.data.predicted(x * self.unit) - self.data.y) / 2
-
-    def _closed_form(self, v: Tensor, reach: Tensor) -> Tensor | None:
-        data = self.data
-        x = data.from_planes(v * self.unit)
-        step = per_sample(reach.flatten(), x)
-        if self.spectra is None:
-            return data.operator.least_squares(x, data.y, data.weight, step)
-        return self.spectra.solved(x, step * data.weight)
-
-
 def share_within(value: Tensor, most: float) -> Tensor:
     """The factor that holds a value below `most`. It is smooth, and 1 well below that."""
     return torch.hypot(value / most, torch.ones_like(value)).reciprocal()
-
-
-class Anchored(Prox):
-    """The resolvent of another term plus ½·pull·‖x − anchor‖²."""
-
-    keeps_precision = True
-
-    def __init__(self, term: Prox, anchor: Tensor, pull: float) -> None:
-        super().__init__()
-        self.term, self.anchor, self.pull = term, anchor, pull
-
-    def resolve(self, v: Tensor, step: Scalar) -> Tensor:
-        share = 1 / (1 + step * self.pull)
-        return self.term.resolve(self.anchor + share * (v - self.anchor), share * step)
-
-    def penalty(self, x: Tensor) -> Tensor:
-        return self.term.value(x) + self.pull * total(squared(x - self.anchor)).flatten() / 2

@@ -1,5 +1,6 @@
 """One small network for any linear operator, noise level and colour."""
 
+import functools
 from collections.abc import Sequence
 from importlib import resources
 from typing import cast
@@ -20,9 +21,11 @@ from ..noise import models
 from ..noise.models import Correlated, Photons, mixed
 from ..prox.lengths import sample_axes
 from .arguments import Given, Noise, either, is_noise, understood
-from .measurements import Anchored, DataResolvent, Measurements
+from .measurements import Measurements
 from .noise import is_denoising
 from .physics import as_channels, recognised, unstacked
+from .progress import Meter
+from .resolvents import Anchored, DataResolvent
 from .screening import screened, warn_of_misfit
 from .stages import Limit, Memory, Shared, Stage
 from .start import Start, first_estimate
@@ -89,6 +92,7 @@ class Reconstructor(Denoiser):
         *,
         physics: Operator | None = None,
         sigma: Scalar | None = None,
+        progress: bool = True,
     ) -> Tensor:
         """The images, (batch, channels, height, width), real or complex, in y's precision.
 
@@ -103,6 +107,7 @@ class Reconstructor(Denoiser):
             shape: that of one image, if the operator takes it as a vector, as a matrix does. By
                 default such an image is square, and grey or RGB.
             physics, sigma: deepinv's names for `operator` and `noise`.
+            progress: whether a run that takes more than a few seconds shows a bar on stderr.
         """
         refuse_onnx("Reconstructor", "ONNX has no complex numbers for its Fourier transforms")
         operator = either(operator, physics, "operator", "physics")
@@ -114,10 +119,10 @@ class Reconstructor(Denoiser):
 
         def reconstructed(_: Tensor) -> Tensor:
             given, *others = understood(parts, noise)
-            x = self._for_any_noise(given, shape, iterations)
+            x = self._for_any_noise(given, shape, iterations, progress)
             for other in others:
                 members = per_sample(cast(Tensor, other.members), x)
-                x = torch.where(members, self._for_any_noise(other, shape, iterations), x)
+                x = torch.where(members, self._for_any_noise(other, shape, iterations, progress), x)
             return as_channels(x) if given.paired else x
 
         return keeping_dtype(reconstructed, first, "y")
@@ -129,7 +134,7 @@ class Reconstructor(Denoiser):
         return self(y, None, noise, sigma=sigma)
 
     def _for_any_noise(
-        self, given: Given, shape: Sequence[int] | None, iterations: int | None
+        self, given: Given, shape: Sequence[int] | None, iterations: int | None, progress: bool
     ) -> Tensor:
         """Photons may take two passes, as their variance is known only from a first image."""
         y, noise = given.y, given.noise
@@ -138,28 +143,30 @@ class Reconstructor(Denoiser):
         warn_if_slices_mix(A, like)
         checked = given.members is None or bool(given.members.all())
         checked = checked and (iterations is None or iterations >= self.layer.iterations)
+        run = functools.partial(self._reconstruct, A, like, progress)
         if not isinstance(noise, Photons):
-            return self._reconstruct(y, A, noise, like, iterations, checked)
+            return run(y, noise, iterations, checked)
         if is_denoising(given.operator):
             stable = models.stabilised(noise, y)
-            x = self._reconstruct(stable, A, one, like, iterations, checked)
+            x = run(stable, one, iterations, checked)
             if models.are_faint(deviations := models.deviation_when_stabilised(x)):
-                x = self._reconstruct(stable, A, deviations, like, iterations, False)
+                x = run(stable, deviations, iterations, False)
             return models.with_mean_of(y, noise, models.restored(noise, x), A)
         seen, axes = A(torch.ones_like(like)) != 0, sample_axes(y)
         total = (models.variance(noise, torch.where(seen, y, 0)) * seen).sum(axes, True)
         mean = total / seen.sum(axes, True).clamp_min(1)
-        first = self._reconstruct(y, A, root(mean), like, None, False)
+        first = run(y, root(mean), None, False)
         deviations = root(models.variance(noise, A(first), DARKEST) + EVEN * mean)
-        x = self._reconstruct(y, A, deviations, like, iterations, checked)
+        x = run(y, deviations, iterations, checked)
         return models.with_mean_of(y, noise, x, A)
 
     def _reconstruct(
         self,
-        y: Tensor,
         A: Linear,
-        noise: Tensor | Correlated,
         like: Tensor,
+        progress: bool,
+        y: Tensor,
+        noise: Tensor | Correlated,
         iterations: int | None,
         checked: bool,
     ) -> Tensor:
@@ -169,9 +176,15 @@ class Reconstructor(Denoiser):
         white = (
             Whitened(screen.y, A) if isinstance(noise, Tensor) else whitened(screen, A, noise, like)
         )
-        data = Measurements(white.y, white.operator, screen.noise, screen.level, white.premixed)
-        start = first_estimate(data)
-        planes = self.layer(Problems(self, data, start), start.planes, iterations)
+        meter = Meter(iterations or self.layer.iterations, progress)
+        data = Measurements(
+            white.y, white.operator, screen.noise, screen.level, white.premixed, meter
+        )
+        try:
+            start = first_estimate(data)
+            planes = self.layer(Problems(self, data, start), start.planes, iterations)
+        finally:
+            meter.close()
         if torch.is_grad_enabled():  # K iterations leave the limit unused
             planes = planes + sum(matched(zero_from(p), planes) for p in self.limit.parameters())
         x = restored(planes, data, start)
@@ -191,13 +204,14 @@ class Problems(nn.Module):
         self, model: Reconstructor, data: Measurements, start: Start, pull: float = PULL
     ) -> None:
         super().__init__()
-        self.model, self.colour, self.pull = model, data.colour, pull
-        self.resolvent = DataResolvent(data, start.unit, start.planes, start.stiffness)
+        self.model, self.colour, self.meter, self.pull = model, data.colour, data.meter, pull
+        self.resolvent = DataResolvent(data, start)
         self.memory: Memory | Tensor = start.features(self.resolvent.trust)
         self.latest = Problem()
 
     def forward(self, t: int, x: Tensor) -> Problem:
         model = self.model
+        self.meter.reached(t)
         if t % STAGE == 0 and t // STAGE < len(model.stages):
             penalty, filters, self.memory = model.stages[t // STAGE](
                 x, model.shared, self.memory, self.colour

@@ -7,6 +7,7 @@ spectrum says what the operator has lost. So the network is never told the kind 
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -19,11 +20,13 @@ from ..linear.closed_forms import from_spectrum, half_spectrum, spectrum
 from ..linear.estimates import hashed_noise
 from ..noise.models import mixed
 from ..prox.base import total
-from ..prox.conjugate_gradients import conjugate_gradients
+from .circulant import Circulant, circulant_of
 from .measurements import Measurements, share_within
+from .sequence import Point, Solutions, System, from_zero
 from .stages import PlaneFilters
 
-STEPS = 40  # of conjugate gradients, in each solve
+STEPS = 9  # the most of conjugate gradients, in each solve
+ACCURACY = 0.1  # at which they stop, in units of the error that the noise leaves
 REFINEMENTS = 2  # of the roughness
 RIDGE = 1e-6  # beside D*D, for an operator that loses the mean
 STIFFEST = 200  # the most that the data may outweigh the penalty in conjugate gradients
@@ -37,6 +40,7 @@ class Start(NamedTuple):
     Attributes:
         variances: for each plane, those of its error in each band, and that of its differences.
         curvature, stiffness: the mean curvature of the data term, and about its largest one.
+        circulant: near the data term's Hessian, unless the operator is a circular convolution.
     """
 
     planes: Tensor
@@ -44,6 +48,7 @@ class Start(NamedTuple):
     variances: Tensor
     curvature: Tensor
     stiffness: Tensor
+    circulant: Circulant | None
 
     def features(self, trust: Tensor) -> Tensor:
         """A row for each plane, if the data term has that factor."""
@@ -56,33 +61,34 @@ def first_estimate(data: Measurements, roughness: Tensor | None = None) -> Start
     zero, weight = data.to_planes(torch.zeros_like(data.like)), data.bounded(UNEVEN)
     ones = data.to_planes(torch.ones_like(data.like))
     ones = mixed(ones) if data.colour and not data.mixes else ones
-    multiple, power = _best_multiple(data, weight, ones, data.y)
-    mean = multiple * ones
-    misfit = data.y - data.predicted(mean)
+    flat = data.predicted(ones)
+    multiple, power = _best_multiple(flat, weight, data.y), _power(flat, weight, zero)
+    mean, misfit = multiple * ones, data.y - per_sample(multiple.flatten(), flat) * flat
     across, down, probe = (2**0.5 * hashed_noise(zero, seed) for seed in (1, 2, 3))
     shake = across - across.roll(1, -1) + down - down.roll(1, -2)
-    curvature = _power(data, weight, probe)
+    curvature = _power(data.predicted(probe), weight, probe)
     curvature = curvature + (curvature < TINY)  # an operator may see nothing
     system, floor = _System(data, weight, curvature), 0.02**2 / curvature
     pull = system.pulled_back(weight * misfit)
     noise = system.pulled_back((2 * weight).sqrt() * hashed_noise(data.y))
     if roughness is None:
         guess = system.as_planes(pull) / curvature
-        guess = guess * _best_multiple(data, weight, guess, misfit)[0]
+        guess = guess * _best_multiple(data.predicted(guess), weight, misfit)
         variance, rounds = 0.1 * _mean(guess.square()) + floor, REFINEMENTS + 1
     else:
         variance, rounds = roughness.square() + floor, 1
 
-    x, error, shake = zero, zero, system.from_planes(shake)
+    estimates, errors, shake = from_zero(zero), from_zero(zero), system.from_planes(shake)
     for done in range(rounds):
         if done:
-            determined = system.determined(error, variance)
+            x, determined = estimates.latest.x, system.determined(errors.latest, variance)
             differences = (x - x.roll(1, -1)).square() + (x - x.roll(1, -2)).square()
             variance = _mean(differences) / (determined + 1e-3) + floor
         trust = system.trust(variance)
-        x = system.solve(trust * pull, variance, x)
-        error = system.solve(trust.sqrt() * noise + shake * variance.rsqrt(), variance, error)
+        estimates = system.solve(trust * pull, variance, estimates)
+        errors = system.solve(trust.sqrt() * noise + shake * variance.rsqrt(), variance, errors)
 
+    x, error = estimates.latest.x, errors.latest.x
     bands = local_energy(PlaneFilters(cosine_filters(error)), error).mean((2, 3))
     bands = bands.reshape(*error.shape[:2], FILTERS)
     unit = (
@@ -90,7 +96,9 @@ def first_estimate(data: Measurements, roughness: Tensor | None = None) -> Start
     )
     variances, square = torch.cat([bands, variance[..., 0]], 2) / unit, unit[..., None]
     unit, stiffness = square.sqrt(), square * torch.maximum(power, curvature)
-    return Start((mean + x) / unit, unit, variances, square * curvature, stiffness)
+    return Start(
+        (mean + x) / unit, unit, variances, square * curvature, stiffness, system.circulant
+    )
 
 
 class _System:
@@ -103,6 +111,7 @@ class _System:
     def __init__(self, data: Measurements, weight: Tensor, curvature: Tensor) -> None:
         self.data, self.weight, self.curvature = data, weight, curvature
         self.gains, self.zero = _gains(data), data.to_planes(torch.zeros_like(data.like))
+        self.circulant = circulant_of(data, weight, curvature) if self.gains is None else None
 
     def from_planes(self, planes: Tensor) -> Tensor:
         return planes if self.gains is None else spectrum(planes, 2)
@@ -120,32 +129,28 @@ class _System:
         stiffness = self.curvature * variance.mean(1, keepdim=True)
         return share_within(stiffness if self.gains is None else 0 * stiffness, STIFFEST)
 
-    def determined(self, error: Tensor, variance: Tensor) -> Tensor:
+    def determined(self, error: Point, variance: Tensor) -> Tensor:
         """The share of each plane that the data determine, from a sample of the error."""
         if self.gains is None:
-            return _mean(error * self.trust(variance) * self.data.normal(error, self.weight)).abs()
-        seen = self.as_planes(self.gains * spectrum(error, 2))
+            return _mean(error.x * self.trust(variance) * error.product).abs()
+        seen = self.as_planes(self.gains * spectrum(error.x, 2))
         return self.weight.reshape(-1, 1, 1, 1) * _mean(seen.square())
 
-    def solve(self, right: Tensor, variance: Tensor, guess: Tensor) -> Tensor:
+    def solve(self, right: Tensor, variance: Tensor, earlier: Solutions) -> Solutions:
+        """A closed form needs no products, and leaves them at zero."""
         if self.gains is not None:
-            rows, columns = (
-                2 - 2 * (2 * math.pi * torch.arange(n, device=guess.device).to(guess) / n).cos()
-                for n in guess.shape[-2:]
-            )
-            penalty = (rows[:, None] + half_spectrum(columns, guess) + RIDGE) / variance
             powers = self.weight.reshape(-1, 1, 1, 1) * squared(self.gains)
-            return self.as_planes(right / (powers + penalty))
-        trust = self.trust(variance)
-
-        def hessian(x: Tensor) -> Tensor:
-            return trust * self.data.normal(x, self.weight) + (_laplacian(x) + RIDGE * x) / variance
-
-        scale = (variance / variance.mean(1, keepdim=True)).sqrt()  # planes may differ greatly
-        residual = scale * (right - hessian(guess))
-        return guess + scale * conjugate_gradients(
-            lambda u: scale * hessian(scale * u), residual, STEPS
+            penalty = _laplacian_gains(self.zero.shape[2:], self.zero) / variance
+            return Solutions(Point(self.as_planes(right / (powers + penalty)), self.zero))
+        assert self.circulant is not None
+        trust, penalty = self.trust(variance), _laplacian_gains(self.circulant.grid, right)
+        system = System(
+            lambda x: self.data.normal(x, self.weight),
+            trust,
+            lambda x: (_laplacian(x) + RIDGE * x) / variance,
+            self.circulant.inverse(trust, penalty / variance),
         )
+        return earlier.solved(system, right, STEPS, self.circulant.enough(ACCURACY, right))
 
 
 def _gains(data: Measurements) -> Tensor | None:
@@ -164,21 +169,23 @@ def _gains(data: Measurements) -> Tensor | None:
     return half_spectrum(gains, data.like)[:, None].flatten(1, -3)
 
 
-def _best_multiple(
-    data: Measurements, weight: Tensor, planes: Tensor, target: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The multiple of the planes that fits best, and the data term's curvature along them."""
-    image = data.predicted(planes)
-    fit, size = (
-        per_sample(total((weight * image.conj() * v).real).flatten(), planes)
-        for v in (target, image)
+def _best_multiple(image: Tensor, weight: Tensor, target: Tensor) -> Tensor:
+    """The multiple of some planes that fits best, from their image under the operator."""
+    fit, size = (total((weight * image.conj() * v).real) for v in (target, image))
+    return (fit / (size + (size == 0))).reshape(-1, 1, 1, 1)
+
+
+def _power(image: Tensor, weight: Tensor, like: Tensor) -> Tensor:
+    """The data term's curvature along planes with a mean square of 1, from their image."""
+    return total(weight * squared(image)).reshape(-1, 1, 1, 1) / math.prod(like.shape[1:])
+
+
+def _laplacian_gains(grid: Sequence[int], like: Tensor) -> Tensor:
+    """Half the spectrum of D*D, with the ridge."""
+    rows, columns = (
+        2 - 2 * (2 * math.pi * torch.arange(n, device=like.device).to(like) / n).cos() for n in grid
     )
-    return fit / (size + (size == 0)), size / math.prod(planes.shape[1:])
-
-
-def _power(data: Measurements, weight: Tensor, planes: Tensor) -> Tensor:
-    size = total(weight * squared(data.predicted(planes))).flatten()
-    return per_sample(size, planes) / math.prod(planes.shape[1:])
+    return rows[:, None] + columns[: grid[1] // 2 + 1] + RIDGE
 
 
 def _laplacian(x: Tensor) -> Tensor:

@@ -1,0 +1,75 @@
+"""A sequence of linear systems that share the data term's Hessian H, with few products by H.
+
+Each is (factor·H + penalty) x = right, and starts from the solution of the one before. It first
+moves as far as it can within the span of the latest moves, whose products are known (Fischer,
+1998). Preconditioned conjugate gradients then take one product for each step.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support.recording import Map
+from ..prox.conjugate_gradients import descent
+
+REMEMBERED = 6  # moves
+RIDGE = 1e-4  # on their normalised inner products, as they may be nearly dependent
+
+
+class System(NamedTuple):
+    hessian: Map
+    factor: Tensor
+    penalty: Map
+    precondition: Map
+
+
+class Point(NamedTuple):
+    """Planes, and their product by H."""
+
+    x: Tensor
+    product: Tensor
+
+
+class Solutions(NamedTuple):
+    """The latest, and the moves that led to it."""
+
+    latest: Point
+    moves: tuple[Point, ...] = ()
+
+    def solved(self, system: System, right: Tensor, steps: int, enough: Tensor) -> "Solutions":
+        """With one more, after at most so many steps. `descent` says what is `enough`."""
+        hessian, factor, penalty, precondition = system
+        right = right - factor * self.latest.product - penalty(self.latest.x)
+        guess = _best_in_span(self.moves, system, right)
+        right = right - factor * guess.product - penalty(guess.x)
+        x, left = descent(
+            lambda u: factor * hessian(u) + penalty(u), right, steps, enough, precondition
+        )
+        move = Point(guess.x + x, guess.product + (right - left - penalty(x)) / factor)
+        latest = Point(self.latest.x + move.x, self.latest.product + move.product)
+        return Solutions(latest, (*self.moves, move)[-REMEMBERED:])
+
+
+def from_zero(like: Tensor) -> Solutions:
+    return Solutions(_zero(like))
+
+
+def _zero(like: Tensor) -> Point:
+    return Point(torch.zeros_like(like), torch.zeros_like(like))
+
+
+def _best_in_span(moves: tuple[Point, ...], system: System, right: Tensor) -> Point:
+    if not moves:
+        return _zero(right)
+    xs, products = (torch.stack(each) for each in zip(*moves))
+    images = system.factor * products + system.penalty(xs)
+    rows, columns = xs.flatten(2).transpose(0, 1), images.flatten(2).permute(1, 2, 0)
+    gram, pull = rows @ columns, rows @ right.flatten(1)[..., None]
+    squares = gram.diagonal(0, 1, 2)[..., None]
+    unit = (squares > 0) * torch.where(squares > 0, squares, 1).rsqrt()
+    gram = unit * gram * unit.mT + RIDGE * torch.eye(len(moves), dtype=xs.dtype, device=xs.device)
+    shares = (unit * torch.linalg.solve_ex(gram, unit * pull).result).mT
+    return Point(
+        *((shares @ v.flatten(2).transpose(0, 1)).reshape(right.shape) for v in (xs, products))
+    )
