@@ -1,6 +1,9 @@
-"""Sparse-view CT with a learned primal-dual network, which trains on random ellipses."""
+"""Sparse-view CT: a learned primal-dual network that trains on random ellipses, or a real scan."""
+
+from pathlib import Path
 
 import numpy as np
+import real_scan
 import skimage
 import torch
 from showing import parser_for, psnr, scored, show
@@ -81,10 +84,16 @@ def train(network: Network, steps: int) -> None:
 def main() -> None:
     parser = parser_for(__doc__, "ct", 20)
     parser.add_argument("--slice", help=".npy in Hounsfield units, to score besides a phantom")
-    parser.add_argument("--size", type=int, default=128)
-    parser.add_argument("--views", type=int, default=24)
+    parser.add_argument("--scan", type=Path, help=".npz of counts, white, dark and degrees")
+    parser.add_argument("--centre", type=float, help="of a scan's axis; by default it is found")
+    parser.add_argument("--size", type=int, help="by default 128, or 448 for a scan")
+    parser.add_argument("--views", type=int, help="by default 24, or 31 of a scan's")
     parser.add_argument("--steps", type=int, default=300, help="of the optimiser")
     options = parser.parse_args()
+    if options.scan:
+        size, views = options.size or 448, options.views or 31
+        return real_scan.reconstruct(options.scan, size, views, options.centre, options.out)
+    options.size, options.views = options.size or 128, options.views or 24
     torch.manual_seed(0)
     scanner = linear.Radon(torch.arange(options.views) * 180 / options.views, options.size)
     network = Network(scanner, options.iterations)

@@ -25,7 +25,7 @@ from .measurements import Measurements, share_within
 from .sequence import Point, Solutions, System, from_zero
 from .stages import PlaneFilters
 
-STEPS = 9  # the most of conjugate gradients, in each solve
+STEPS = 8  # the most of conjugate gradients, in each solve
 ACCURACY = 0.1  # at which they stop, in units of the error that the noise leaves
 REFINEMENTS = 2  # of the roughness
 RIDGE = 1e-6  # beside D*D, for an operator that loses the mean
@@ -70,7 +70,6 @@ def first_estimate(data: Measurements, roughness: Tensor | None = None) -> Start
     curvature = curvature + (curvature < TINY)  # an operator may see nothing
     system, floor = _System(data, weight, curvature), 0.02**2 / curvature
     pull = system.pulled_back(weight * misfit)
-    noise = system.pulled_back((2 * weight).sqrt() * hashed_noise(data.y))
     if roughness is None:
         guess = system.as_planes(pull) / curvature
         guess = guess * _best_multiple(data.predicted(guess), weight, misfit)
@@ -86,7 +85,9 @@ def first_estimate(data: Measurements, roughness: Tensor | None = None) -> Start
             variance = _mean(differences) / (determined + 1e-3) + floor
         trust = system.trust(variance)
         estimates = system.solve(trust * pull, variance, estimates)
-        errors = system.solve(trust.sqrt() * noise + shake * variance.rsqrt(), variance, errors)
+        errors = system.solve(
+            trust.sqrt() * system.noise + shake * variance.rsqrt(), variance, errors
+        )
 
     x, error = estimates.latest.x, errors.latest.x
     bands = local_energy(PlaneFilters(cosine_filters(error)), error).mean((2, 3))
@@ -106,12 +107,18 @@ class _System:
 
     For a circular convolution, a right-hand side stays in the spectrum. The solve would magnify
     its rounding as an image, at the frequencies that the operator loses.
+
+    Attributes:
+        noise: the right-hand side that a draw of the noise gives.
     """
 
     def __init__(self, data: Measurements, weight: Tensor, curvature: Tensor) -> None:
         self.data, self.weight, self.curvature = data, weight, curvature
         self.gains, self.zero = _gains(data), data.to_planes(torch.zeros_like(data.like))
-        self.circulant = circulant_of(data, weight, curvature) if self.gains is None else None
+        self.noise = self.pulled_back((2 * weight).sqrt() * hashed_noise(data.y))
+        self.circulant = None
+        if self.gains is None:
+            self.circulant = circulant_of(data, weight, curvature, self.noise)
 
     def from_planes(self, planes: Tensor) -> Tensor:
         return planes if self.gains is None else spectrum(planes, 2)
