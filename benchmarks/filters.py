@@ -1,17 +1,12 @@
-"""Networks of filters and a pointwise prox, beside plain PyTorch and an earlier release."""
+"""Networks of filters and a pointwise prox, beside plain PyTorch."""
 
 import functools
-import importlib
-import sys
-import tempfile
-from pathlib import Path
-from types import ModuleType
 
 import measure
 import numba
 import numpy as np
 import torch
-from measure import Rows, against, inference, race, training
+from measure import Rows, against, race, training
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -62,31 +57,6 @@ def networks() -> Rows:
         yield against(f"8 banks on {name}, training", times["ours"], "PyTorch", times["plain"])
         own, other = (measure.tensor_megabytes(training(kind(shape), b)) for kind in (Ours, Plain))
         yield "its memory", f"{own:.0f} MB", f"PyTorch: {other:.0f} MB", f"{other / own:.1f}"
-
-
-def released(folder: Path) -> ModuleType:
-    """Another version of the package, under another name, so that both can run in one process."""
-    with tempfile.TemporaryDirectory() as copy:
-        for path in (folder / "torchpds").rglob("*.py"):
-            target = Path(copy, "released", path.relative_to(folder / "torchpds"))
-            target.parent.mkdir(parents=True, exist_ok=True)
-            target.write_text(path.read_text().replace("torchpds", "released"))
-        sys.path.append(copy)
-        return importlib.import_module("released")
-
-
-def denoisers(folder: Path) -> Rows:
-    ours, old = pds.FilterDenoiser(), released(folder).FilterDenoiser()
-    ours.load_state_dict(old.state_dict())
-    for what, job, shape in [
-        ("in use, 256²", inference, (1, 1, 256, 256)),
-        ("training, 8 × 40²", training, (8, 1, 40, 40)),
-        ("training, 256²", training, (1, 1, 256, 256)),
-    ]:
-        b = torch.rand(shape)
-        measure.check("FilterDenoiser", ours(b), old(b).detach(), 1e-5)
-        times = race({"ours": job(ours, b), "old": job(old, b)})
-        yield against(f"`FilterDenoiser` {what}", times["ours"], "0.2.0", times["old"])
 
 
 @numba.njit

@@ -33,12 +33,11 @@ class Section(NamedTuple):
     plot: str = ""
 
 
-def sections(release: Path | None) -> dict[str, Section]:
-    released = [lambda _: filters.denoisers(release)] if release else []
+def sections() -> dict[str, Section]:
     return {
         "Learned filters": Section(
             "The networks have 8 iterations, each with 24 filters of 5 × 5, and one weight map.",
-            [lambda _: filters.networks(), *released, lambda _: filters.share_of_peak()],
+            [lambda _: filters.networks(), lambda _: filters.share_of_peak()],
             {"training learned filters, against plain PyTorch": ("8 banks on 16", "PyTorch")},
         ),
         "Deblurring": Section(
@@ -158,11 +157,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--data", type=Path, help="gbm_experiment.csv, for the plot of signals")
-    parser.add_argument("--release", type=Path, help="a checkout of 0.2.0, to compare with")
     parser.add_argument("--sections", nargs="*", help="by default, all")
     parser.add_argument("--out", type=Path, default=Path("docs"))
     options = parser.parse_args()
-    every = sections(options.release)
+    every = sections()
     for folder in (KEPT, options.out):
         folder.mkdir(parents=True, exist_ok=True)
     for title in every if options.sections is None else options.sections:

@@ -97,6 +97,13 @@ def test_ct(recipe):
 
 
 @pytest.mark.slow
+def test_ct_on_a_real_scan(recipe, data):
+    figures = recipe("ct.py", "--scan", data / "inverse/tooth.npz")
+    assert figures["axis"] == pytest.approx(296.2, abs=0.5)
+    assert figures["Reconstructor"] < 1.7 < figures["SART"] < figures["filtered back-projection"]
+
+
+@pytest.mark.slow
 def test_the_real_scans(recipe, data):
     figures = recipe("brain.py", data / "inverse/brain_kspace.npy", "--iterations", 10)
     assert figures["total variation"] < figures["zero filling"]
@@ -142,7 +149,8 @@ def test_the_manual(page, cli, python):
     for link in re.findall(r"\]\((?!http)([^)#]+)", re.sub(r"(?s)```.*?```", "", text)):
         assert (page.parent / link).exists(), link
     for language, block in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
-        if block.startswith("# needs deepinv") and not importlib.util.find_spec("deepinv"):
+        needed = re.match(r"# needs (\w+)", block)
+        if needed and not importlib.util.find_spec(needed[1]):
             continue
         if language == "python" and block.startswith("# torchrun"):
             Path("agents.py").write_text(block)

@@ -1,6 +1,6 @@
 """A progress bar that appears only when a run turns out to be long."""
 
-import time
+from time import monotonic
 from typing import TYPE_CHECKING
 
 from .._support.checks import tracing
@@ -17,7 +17,7 @@ class Meter:
     def __init__(self, iterations: int = 0, shown: bool = False) -> None:
         self.iterations, self.shown = iterations, shown and not tracing()
         self.iteration = self.applications = 0
-        self.began = self.latest = time.monotonic() if self.shown else 0.0
+        self.began = self.latest = monotonic() if self.shown else 0.0
         self.pause = 0.0
         self.bar: tqdm | None = None
 
@@ -29,7 +29,7 @@ class Meter:
     def reached(self, iteration: int) -> None:
         if not self.shown:
             return
-        now = time.monotonic()
+        now = monotonic()
         self.iteration, self.pause, self.latest = iteration, max(self.pause, now - self.latest), now
         if self.bar is None and now - self.began - self.pause > PATIENCE:
             from tqdm import tqdm

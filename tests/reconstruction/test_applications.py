@@ -1,0 +1,143 @@
+"""An operator with no closed form is applied few times, and the image loses little by that."""
+
+import itertools
+
+import pytest
+import skimage
+import torch
+from problems import close, randn
+
+import torchpds as pds
+from torchpds import linear
+from torchpds.reconstruction import progress, resolvents, start
+from torchpds.reconstruction.circulant import circulant_of
+from torchpds.reconstruction.measurements import Measurements
+from torchpds.reconstruction.sequence import System, from_zero
+
+CLEAN = torch.tensor(skimage.data.camera()[40:296:4, 130:386:4] / 255).float()[None, None]
+U, FREQUENCIES = torch.linspace(-1, 1, 64), torch.fft.fftfreq(64, 1 / 64)
+MAPS = torch.stack([(1j * a * U[:, None] - (U - a) ** 2).exp() for a in (-1, -0.3, 0.3, 1)])
+LINES = ((FREQUENCIES.abs() < 5) | (FREQUENCIES**3 % 7 == 1)).float()
+HOLES = torch.ones(64, 64).index_fill(0, torch.arange(12, 22), 0)
+SHAKE = linear.Blur((torch.eye(7) + torch.eye(7).roll(1, 0) * torch.arange(7) / 3) / 14, "reflect")
+CASES = {  # the operator, the noise, and the most applications
+    "180 views": (linear.Radon(range(180), 64), 0.2, 120),
+    "180 views, off centre": (linear.Radon(range(180), 64, 100, 47.6), 0.01, 120),
+    "15 views": (linear.Radon(range(0, 180, 12), 64), 0.1, 300),
+    "a missing wedge": (linear.Radon(range(0, 120, 2), 64), 0.1, 300),
+    "coils": (LINES * linear.Fourier() @ linear.Coils(MAPS), 0.005, 300),
+    "a blur with borders": (SHAKE, 0.005, 300),
+    "a hole": (linear.Diagonal(HOLES), 0.01, 300),
+}
+
+
+class Counted:
+    def __init__(self, operator):
+        self.operator, self.calls = operator, [0, 0]
+
+    def A(self, x):
+        self.calls[0] += 1
+        return self.operator(x)
+
+    def A_adjoint(self, y):
+        self.calls[1] += 1
+        return self.operator.adjoint(y)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return pds.Reconstructor.pretrained().requires_grad_(False)
+
+
+def psnr(x):
+    return -10 * float((x - CLEAN).abs().square().mean().log10())
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
+def test_few_applications_give_what_converged_solves_give(model, name, monkeypatch):
+    A, noise, most = CASES[name]
+    y, counted = A(CLEAN) + noise * torch.randn_like(A(CLEAN)), Counted(A)
+    score = psnr(model(y, counted, noise))
+    for module in start, resolvents:
+        monkeypatch.setattr(module, "STEPS", 150)
+        monkeypatch.setattr(module, "ACCURACY", 1e-3)
+    assert max(counted.calls) <= most and score > psnr(model(y, A, noise)) - 0.3
+
+
+def test_the_count_holds_for_a_batch_with_no_noise_and_for_a_physics_with_an_iterative_prox(model):
+    class LinearPhysics(Counted):
+        def prox_l2(self, z, y, gamma):
+            raise AssertionError("it is not worth a test")
+
+    LinearPhysics.prox_l2.__qualname__ = "LinearPhysics.prox_l2"
+    physics, x = LinearPhysics(SHAKE), torch.cat([CLEAN, CLEAN.mT])[..., :32, :32]
+    model(SHAKE(x), physics, torch.tensor([0.0, 0.05]))
+    assert max(physics.calls) <= 300
+
+
+def test_a_sequence_of_systems_is_solved_and_keeps_its_products():
+    root = randn(2, 12, 9)
+    H, solutions = root @ root.mT, from_zero(randn(2, 1, 3, 4))
+
+    def hessian(x):
+        return (H @ x.reshape(2, 12, 1)).reshape(x.shape)
+
+    for factor, right in zip(randn(9, 2, 1, 1, 1).exp(), randn(9, 2, 1, 3, 4)):
+        system = System(hessian, factor, lambda x: 2 * x, lambda r: r / 3)
+        solutions = solutions.solved(system, right, 40, torch.tensor(0.0))
+        exact = torch.linalg.solve(factor[:, 0] * H + 2 * torch.eye(12), right.flatten(1))
+        close(solutions.latest.x.flatten(1), exact, 1e-8)
+        close(solutions.latest.product, hessian(solutions.latest.x), 1e-8)
+
+
+def test_the_preconditioner_tells_a_frequency_from_its_opposite():
+    A = (FREQUENCIES > 0).float() * linear.Fourier()
+    one = torch.ones(1, 1, 1, 1)
+    data = Measurements(A(torch.randn(1, 1, 64, 64, dtype=torch.complex64)), A, one, one)
+    data.phase, weight = torch.ones_like(data.like), torch.ones_like(one)
+    circulant = circulant_of(data, weight, one / 2, torch.randn(1, 2, 64, 64))
+    window = torch.hann_window(64)
+    for frequency, gain in (16, 1), (-16, 0):
+        wave = data.to_planes(
+            one * window * window[:, None] * (1j * torch.pi * frequency * U).exp()
+        )
+        found = circulant.inverse(4 * one, one)(wave).norm() / wave.norm()
+        assert found == pytest.approx(1 / (1 + 4 * (gain + 0.05)), rel=0.1)
+
+
+@pytest.mark.slow
+def test_the_gradient_is_that_of_what_it_computes():
+    model = pds.Reconstructor.pretrained().double().requires_grad_(False)
+    clean, kernel = CLEAN[..., 20:32, 20:32].double(), SHAKE.kernel.double()[..., 2:5, 2:5]
+    y = linear.Blur(kernel, "zeros")(clean) + 0.02 * randn(*clean.shape)
+
+    def loss(y, kernel):
+        return (model(y, linear.Blur(kernel, "zeros"), 0.02) - clean).square().sum()
+
+    inputs = y.requires_grad_(), kernel.clone().requires_grad_()
+    assert torch.autograd.gradcheck(loss, inputs, eps=1e-9, rtol=1e-2, fast_mode=True)
+
+
+def test_checkpoints_put_back_the_earlier_solves():
+    gradients, y = [], SHAKE(CLEAN[..., :12, :12]).requires_grad_()
+    for way in ("unrolled", "checkpoint"):
+        torch.manual_seed(0)
+        model = pds.Reconstructor(2)
+        model.layer.gradient = way
+        gradients.append(torch.autograd.grad(model(y, SHAKE, 0.05).square().sum(), y))
+    close(*gradients, 1e-3)
+
+
+def test_only_a_long_run_shows_progress(model, monkeypatch, capsys):
+    y = SHAKE(CLEAN[..., :16, :16])
+
+    def shown(seconds, **options):
+        clock = itertools.accumulate(seconds)
+        monkeypatch.setattr(progress, "monotonic", lambda: next(clock))
+        model(y, SHAKE, 0.05, **options)
+        return capsys.readouterr().err
+
+    assert "/21" in shown(itertools.repeat(0.1))
+    assert not shown(itertools.repeat(0.1), progress=False)
+    assert not shown(itertools.chain([0, 0, 60], itertools.repeat(1e-3)))  # a kernel compiles
