@@ -16,7 +16,7 @@ from unittest import mock
 import astra
 import numpy as np
 import torch
-from measure import milliseconds, race
+from measure import Job, milliseconds, race
 from reconstruction import pictures, psnr
 from torch import Tensor
 
@@ -67,10 +67,12 @@ def projectors(data: Path) -> None:
     for size, views in (128, 24), (256, 180), (362, 1000), (512, 720):
         A, x = scanner(views, size), head(data, size)
         rays = astra.create_proj_geom("parallel", 1, A.detectors, np.radians(A.angles))
-        jobs = {str(n): functools.partial(on_threads, n, A, x) for n in (1, threads)}
+        jobs: dict[str, Job] = {
+            str(n): functools.partial(on_threads, n, A, x) for n in (1, threads)
+        }
         for kind in "line", "linear":
             peer = astra.OpTomo(astra.create_projector(kind, rays, astra.create_vol_geom(size)))
-            jobs[kind] = functools.partial(by_astra, peer, x[0, 0].numpy())  # type: ignore[assignment]
+            jobs[kind] = functools.partial(by_astra, peer, x[0, 0].numpy())
         times = race(jobs, 3)
         other = min(times["line"], times["linear"])
         own = [f"{milliseconds(t)} | {other / t:.1f}" for t in (times["1"], times[str(threads)])]
@@ -115,7 +117,11 @@ def applications(data: Path) -> None:
         score = psnr(clean.real, model(y, counted, noise).real)
         with converged_solves():
             best = psnr(clean.real, model(y, A, noise).real)
-        count = max(counted.forward, counted.backward)
+        count = f"{max(counted.forward, counted.backward)}"
+        if isinstance(A, linear.Blur):  # which is recognised
+            with mock.patch.object(A, "multiply", wraps=A.multiply) as own:
+                model(y, A, noise)
+            count += f", and {own.call_count:,} of our `Blur`"
         print(f"| {name} | {count} | {score:.2f} | {best:.2f} |", flush=True)
 
 

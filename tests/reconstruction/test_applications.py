@@ -10,9 +10,10 @@ from problems import close, randn
 import torchpds as pds
 from torchpds import linear
 from torchpds.reconstruction import progress, resolvents, start
+from torchpds.reconstruction.blurs import recognised
 from torchpds.reconstruction.circulant import circulant_of
 from torchpds.reconstruction.measurements import Measurements
-from torchpds.reconstruction.sequence import System, from_zero
+from torchpds.reconstruction.sequence import Effort, System, from_zero
 
 CLEAN = torch.tensor(skimage.data.camera()[40:296:4, 130:386:4] / 255).float()[None, None]
 U, FREQUENCIES = torch.linspace(-1, 1, 64), torch.fft.fftfreq(64, 1 / 64)
@@ -65,14 +66,36 @@ def test_few_applications_give_what_converged_solves_give(model, name, monkeypat
     assert max(counted.calls) <= most and score > psnr(model(y, A, noise)) - 0.3
 
 
-def test_the_count_holds_for_a_batch_with_no_noise_and_for_a_physics_with_an_iterative_prox(model):
+@pytest.mark.parametrize("boundary", ["circular", "zeros", "reflect", "valid"])
+@pytest.mark.parametrize("shape", [(4, 5), (2, 1, 3, 3), (1, 3, 1, 6)])
+def test_a_foreign_blur_is_recognised_and_nothing_else_is(boundary, shape):
+    blur, x = linear.Blur(torch.rand(shape), boundary), torch.rand(2, 3, 16, 19)
+    found = recognised(linear.Physics(Counted(blur)), 0 * x, blur(x))
+    assert found.boundary == boundary
+    close(found(x), blur(x), 1e-5)
+    dimmed = blur @ linear.Diagonal(torch.linspace(1, 0.99, 19))
+    assert recognised(dimmed, 0 * x, blur(x)) is dimmed
+
+
+@pytest.mark.parametrize("vignette", [0, 0.01], ids=["a blur", "not quite a blur"])
+@pytest.mark.slow
+def test_a_solve_that_is_preconditioned_poorly_goes_on(model, vignette):
+    """A long kernel that lies off its centre hardly measures some borders."""
+    kernel = torch.nn.functional.pad(torch.eye(9) + torch.eye(9).roll(2, 0) / 2, (0, 8, 2, 6))
+    A = linear.Blur(kernel / kernel.sum(), "reflect") @ linear.Diagonal(1 - vignette * U**2)
+    draw = torch.randn_like(CLEAN)
+    scores = [psnr(model(A(CLEAN) + s * draw, Counted(A), s)) for s in (1e-2, 3e-3, 1e-3)]
+    assert scores[2] > scores[1] + 1 > scores[0] + 2
+
+
+def test_a_physics_with_an_iterative_prox_is_not_put_to_the_test(model):
     class LinearPhysics(Counted):
         def prox_l2(self, z, y, gamma):
             raise AssertionError("it is not worth a test")
 
     LinearPhysics.prox_l2.__qualname__ = "LinearPhysics.prox_l2"
-    physics, x = LinearPhysics(SHAKE), torch.cat([CLEAN, CLEAN.mT])[..., :32, :32]
-    model(SHAKE(x), physics, torch.tensor([0.0, 0.05]))
+    A, x = linear.Radon(range(0, 180, 12), 32), torch.cat([CLEAN, CLEAN.mT])[..., :32, :32]
+    model(A(x), physics := LinearPhysics(A), torch.tensor([0.05, 0.5]))
     assert max(physics.calls) <= 300
 
 
@@ -85,7 +108,7 @@ def test_a_sequence_of_systems_is_solved_and_keeps_its_products():
 
     for factor, right in zip(randn(9, 2, 1, 1, 1).exp(), randn(9, 2, 1, 3, 4)):
         system = System(hessian, factor, lambda x: 2 * x, lambda r: r / 3)
-        solutions = solutions.solved(system, right, 40, torch.tensor(0.0))
+        solutions = solutions.solved(system, right, Effort(40, 0 * factor, factor, False))
         exact = torch.linalg.solve(factor[:, 0] * H + 2 * torch.eye(12), right.flatten(1))
         close(solutions.latest.x.flatten(1), exact, 1e-8)
         close(solutions.latest.product, hessian(solutions.latest.x), 1e-8)

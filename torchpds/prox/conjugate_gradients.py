@@ -1,6 +1,7 @@
 """Conjugate gradients, for each sample on its own."""
 
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,7 @@ MOST_ITERATIONS = 5000
 class Descent(NamedTuple):
     x: Tensor
     residual: Tensor
+    squares: Tensor  # ⟨r, precondition(r)⟩ of that residual r
 
 
 def conjugate_gradients(system: Map, right: Tensor, iterations: int | None = None) -> Tensor:
@@ -32,13 +34,13 @@ def descent(
     system: Map,
     right: Tensor,
     iterations: int | None,
-    enough: Tensor | None = None,
+    enough: Callable[[int], Tensor] | None = None,
     precondition: Map = lambda residual: residual,
 ) -> Descent:
     """Preconditioned conjugate gradients from 0.
 
-    A sample stops once ⟨r, precondition(r)⟩ of its residual r is rounding or, after the first step,
-    is at most `enough`. Where values cannot be read the loop runs on, and gives the same result.
+    A sample stops once its `squares` are rounding or, after k > 0 steps, at most `enough(k)`.
+    Where values cannot be read the loop runs on, and gives the same result.
     """
     unit = inverse_peak(right, sample_axes(right))  # so that no square overflows
     residual = right * unit
@@ -46,25 +48,26 @@ def descent(
     x, squares = 0 * residual, _inner(residual, direction)
     goal = rounding = torch.finfo(real_dtype(right)).eps ** 1.6 * squares.detach()
     may_stop = iterations is None or (enough is not None and readable(right))
-    for _ in range(iterations or MOST_ITERATIONS):
+    for done in range(iterations or MOST_ITERATIONS):
         running = squares > goal
         if may_stop and not running.any():
-            return Descent(x / unit, residual / unit)
+            break
         image = system(direction)
         stride = running * squares / torch.where(running, _inner(direction, image), 1)
         x, residual = x + stride * direction, residual - stride * image
         steepest = precondition(residual)
         squares, before = _inner(residual, steepest), squares
         direction = steepest + running * squares / torch.where(running, before, 1) * direction
-        goal = goal if enough is None else torch.maximum(rounding, enough * unit * unit)
-    if iterations is None:
-        warnings.warn(
-            "prox.LeastSquares could not solve its linear system; check the operator with "
-            "torchpds.verify, or give it as a dense matrix.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
-    return Descent(x / unit, residual / unit)
+        goal = goal if enough is None else torch.maximum(rounding, enough(done + 1) * unit * unit)
+    else:
+        if iterations is None:
+            warnings.warn(
+                "prox.LeastSquares could not solve its linear system; check the operator with "
+                "torchpds.verify, or give it as a dense matrix.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+    return Descent(x / unit, residual / unit, squares.detach() / unit / unit)
 
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:

@@ -57,13 +57,13 @@ class Circulant(NamedTuple):
 
         return apply
 
-    def enough(self, accuracy: float, planes: Tensor) -> Tensor:
-        """The square of a residual, in this preconditioner's norm, at which a solve may stop.
+    def enough(self, accuracy: float) -> Tensor:
+        """The mean square of a residual, in this preconditioner's norm, at which a solve may stop.
 
         Where the operator leaves gaps among the low frequencies, as a missing wedge does, a small
         residual can hide a large error. The power was chosen on simulated scans and blurs.
         """
-        return accuracy**2 * math.prod(planes.shape[1:]) * self.coverage**4
+        return accuracy**2 * self.coverage**4
 
 
 def circulant_of(data: Measurements, weight: Tensor, curvature: Tensor, noise: Tensor) -> Circulant:

@@ -21,9 +21,10 @@ from ..noise import models
 from ..noise.models import Correlated, Photons, mixed
 from ..prox.lengths import sample_axes
 from .arguments import Given, Noise, either, is_noise, understood
+from .blurs import recognised
 from .measurements import Measurements
 from .noise import is_denoising
-from .physics import as_channels, recognised, unstacked
+from .physics import as_channels, unstacked
 from .progress import Meter
 from .resolvents import Anchored, DataResolvent
 from .screening import screened, warn_of_misfit

@@ -5,13 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._support.checks import Scalar, readable
+from .._support.checks import Scalar
 from ..linear import Linear
-from ..linear.base import Response
-from ..linear.estimates import hashed_noise
 from ..linear.physics import Physics, is_a
-
-SAME = 1e-5  # the relative error within which two operators count as one
 
 
 class Paired(Linear):
@@ -35,42 +31,6 @@ class Paired(Linear):
         assert isinstance(target, Tensor)
         x = self.operator.least_squares(as_channels(v), as_channels(target), weight, step)
         return None if x is None else as_complex(x)
-
-
-class Circular(Linear):
-    """A physics that was found to be a circular convolution of each channel, with its gains."""
-
-    keeps_precision = True
-
-    def __init__(self, operator: Linear, gains: Tensor) -> None:
-        super().__init__()
-        self.operator, self.gains = operator, gains
-
-    def multiply(self, x: Tensor) -> Tensor:
-        return self.operator(x)
-
-    def transpose(self, y: Tensor) -> Tensor:
-        return self.operator.adjoint(y)
-
-    def frequency_response(self, x: Tensor) -> Response:
-        return Response(self.gains, 2, True)
-
-
-def recognised(operator: Linear, like: Tensor, y: Tensor) -> Linear:
-    """A physics as a `Circular`, if it is one, since a closed form follows any weak noise."""
-    possible = like.shape == y.shape and like.ndim == 4 and not like.is_complex()
-    if not (isinstance(operator, Physics) and possible and readable(y) and y.numel()):
-        return operator
-    impulse, probe = torch.zeros_like(like), hashed_noise(like)
-    impulse[..., 0, 0] = 1
-    gains = torch.fft.fft2(operator(impulse))
-    with torch.no_grad():
-        image = operator(probe)
-        error = torch.fft.ifft2(gains * torch.fft.fft2(probe)).real - image
-        if not error.abs().max() < SAME * image.abs().max():
-            return operator
-        alike = (gains - gains[:, :1]).abs().max() <= SAME * gains.abs().max()
-    return Circular(operator, gains[:, :1] if alike and not gains.requires_grad else gains)
 
 
 class Joined(Linear):

@@ -5,6 +5,7 @@ moves as far as it can within the span of the latest moves, whose products are k
 1998). Preconditioned conjugate gradients then take one product for each step.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from .._support.recording import Map
 from ..prox.conjugate_gradients import descent
 
 REMEMBERED = 6  # moves
+PATIENCE, FINE = 6, 0.003  # times the usual steps, and the residual, at which any solve ends
 RIDGE = 1e-4  # on their normalised inner products, as they may be nearly dependent
 
 
@@ -24,6 +26,29 @@ class System(NamedTuple):
     precondition: Map
 
 
+class Effort(NamedTuple):
+    """When a sample's solve ends, by the square of its residual in the preconditioner's norm.
+
+    Attributes:
+        steps: after so many it ends, or sooner if that square is at most `enough`.
+        patient: true for a sample that may go on until it is at most `FINE`² times the `scale`.
+    """
+
+    steps: int
+    enough: Tensor
+    scale: Tensor
+    patient: Tensor | bool
+
+    def most(self) -> int:
+        return self.steps if self.patient is False else PATIENCE * self.steps
+
+    def goal(self, done: int) -> Tensor:
+        if done < self.steps:
+            return self.enough * self.scale
+        fine = self.enough.clamp_min(FINE**2) * self.scale
+        return torch.where(torch.as_tensor(self.patient, device=fine.device), fine, math.inf)
+
+
 class Point(NamedTuple):
     """Planes, and their product by H."""
 
@@ -32,23 +57,28 @@ class Point(NamedTuple):
 
 
 class Solutions(NamedTuple):
-    """The latest, and the moves that led to it."""
+    """The latest, the moves that led to it, and the square of the residual that it left."""
 
     latest: Point
     moves: tuple[Point, ...] = ()
+    shortfall: Tensor | None = None
 
-    def solved(self, system: System, right: Tensor, steps: int, enough: Tensor) -> "Solutions":
-        """With one more, after at most so many steps. `descent` says what is `enough`."""
+    def solved(self, system: System, right: Tensor, effort: Effort) -> "Solutions":
+        """With one more."""
         hessian, factor, penalty, precondition = system
         right = right - factor * self.latest.product - penalty(self.latest.x)
         guess = _best_in_span(self.moves, system, right)
         right = right - factor * guess.product - penalty(guess.x)
-        x, left = descent(
-            lambda u: factor * hessian(u) + penalty(u), right, steps, enough, precondition
+        x, left, shortfall = descent(
+            lambda u: factor * hessian(u) + penalty(u),
+            right,
+            effort.most(),
+            effort.goal,
+            precondition,
         )
         move = Point(guess.x + x, guess.product + (right - left - penalty(x)) / factor)
         latest = Point(self.latest.x + move.x, self.latest.product + move.product)
-        return Solutions(latest, (*self.moves, move)[-REMEMBERED:])
+        return Solutions(latest, (*self.moves, move)[-REMEMBERED:], shortfall)
 
 
 def from_zero(like: Tensor) -> Solutions:

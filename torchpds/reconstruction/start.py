@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._support.checks import readable
 from .._support.tensors import per_sample, squared
 from ..denoisers.local import FILTERS, cosine_filters, local_energy
 from ..linear.base import is_uniform
@@ -20,13 +21,15 @@ from ..linear.closed_forms import from_spectrum, half_spectrum, spectrum
 from ..linear.estimates import hashed_noise
 from ..noise.models import mixed
 from ..prox.base import total
+from .blurs import has_borders
 from .circulant import Circulant, circulant_of
 from .measurements import Measurements, share_within
-from .sequence import Point, Solutions, System, from_zero
+from .sequence import Effort, Point, Solutions, System, from_zero
 from .stages import PlaneFilters
 
 STEPS = 8  # the most of conjugate gradients, in each solve
 ACCURACY = 0.1  # at which they stop, in units of the error that the noise leaves
+STUCK = 0.1  # the residual, in those units, that the last solve leaves of a hard problem
 REFINEMENTS = 2  # of the roughness
 RIDGE = 1e-6  # beside D*D, for an operator that loses the mean
 STIFFEST = 200  # the most that the data may outweigh the penalty in conjugate gradients
@@ -41,6 +44,7 @@ class Start(NamedTuple):
         variances: for each plane, those of its error in each band, and that of its differences.
         curvature, stiffness: the mean curvature of the data term, and about its largest one.
         circulant: near the data term's Hessian, unless the operator is a circular convolution.
+        patient: true for a sample on which that preconditions so poorly that solves need longer.
     """
 
     planes: Tensor
@@ -49,6 +53,7 @@ class Start(NamedTuple):
     curvature: Tensor
     stiffness: Tensor
     circulant: Circulant | None
+    patient: Tensor | bool
 
     def features(self, trust: Tensor) -> Tensor:
         """A row for each plane, if the data term has that factor."""
@@ -90,6 +95,9 @@ def first_estimate(data: Measurements, roughness: Tensor | None = None) -> Start
         )
 
     x, error = estimates.latest.x, errors.latest.x
+    patient: Tensor | bool = system.patient
+    if not patient and estimates.shortfall is not None and readable(x):
+        patient = estimates.shortfall > STUCK**2 * math.prod(x.shape[1:])
     bands = local_energy(PlaneFilters(cosine_filters(error)), error).mean((2, 3))
     bands = bands.reshape(*error.shape[:2], FILTERS)
     unit = (
@@ -98,7 +106,7 @@ def first_estimate(data: Measurements, roughness: Tensor | None = None) -> Start
     variances, square = torch.cat([bands, variance[..., 0]], 2) / unit, unit[..., None]
     unit, stiffness = square.sqrt(), square * torch.maximum(power, curvature)
     return Start(
-        (mean + x) / unit, unit, variances, square * curvature, stiffness, system.circulant
+        (mean + x) / unit, unit, variances, square * curvature, stiffness, system.circulant, patient
     )
 
 
@@ -116,7 +124,7 @@ class _System:
         self.data, self.weight, self.curvature = data, weight, curvature
         self.gains, self.zero = _gains(data), data.to_planes(torch.zeros_like(data.like))
         self.noise = self.pulled_back((2 * weight).sqrt() * hashed_noise(data.y))
-        self.circulant = None
+        self.circulant, self.patient = None, has_borders(data.operator)
         if self.gains is None:
             self.circulant = circulant_of(data, weight, curvature, self.noise)
 
@@ -157,7 +165,8 @@ class _System:
             lambda x: (_laplacian(x) + RIDGE * x) / variance,
             self.circulant.inverse(trust, penalty / variance),
         )
-        return earlier.solved(system, right, STEPS, self.circulant.enough(ACCURACY, right))
+        enough, size = self.circulant.enough(ACCURACY), total(torch.ones_like(right))
+        return earlier.solved(system, right, Effort(STEPS, enough, size, self.patient))
 
 
 def _gains(data: Measurements) -> Tensor | None:
