@@ -1,5 +1,7 @@
 """Other libraries' operators, and the mistakes that once passed in silence."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from problems import close, rand, randn
@@ -140,3 +142,14 @@ def test_a_physics_that_is_not_linear_is_refused_by_name():
 
     with pytest.raises(TypeError, match="Squaring is not linear"):
         linear.Physics(Squaring(1.0))(randn(2, 5))
+
+
+@pytest.mark.parametrize("kind", ["function", "physics"])
+def test_an_operator_in_numpy_passes_gradients(kind):
+    matrix = torch.randn(4, 6, dtype=torch.float64).numpy()
+    there, back = (lambda v, m=m: torch.tensor(v.detach().numpy() @ m) for m in (matrix.T, matrix))
+    A = linear.Function(there, (6,), adjoint=back)
+    A = A if kind == "function" else linear.Physics(SimpleNamespace(A=there, A_adjoint=back))
+    x = torch.randn(2, 6, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda v: A.adjoint(A(v).square()), x)
+    assert torch.autograd.gradgradcheck(lambda v: A.adjoint(A(v).square()), x)

@@ -19,7 +19,7 @@ CLEAN = torch.tensor(skimage.data.camera()[40:296:4, 130:386:4] / 255).float()[N
 U, FREQUENCIES = torch.linspace(-1, 1, 64), torch.fft.fftfreq(64, 1 / 64)
 MAPS = torch.stack([(1j * a * U[:, None] - (U - a) ** 2).exp() for a in (-1, -0.3, 0.3, 1)])
 LINES = ((FREQUENCIES.abs() < 5) | (FREQUENCIES**3 % 7 == 1)).float()
-HOLES = torch.ones(64, 64).index_fill(0, torch.arange(12, 22), 0)
+HOLES = torch.ones(64, 64).index_fill(0, torch.arange(12, 36), 0)
 SHAKE = linear.Blur((torch.eye(7) + torch.eye(7).roll(1, 0) * torch.arange(7) / 3) / 14, "reflect")
 CASES = {  # the operator, the noise, and the most applications
     "180 views": (linear.Radon(range(180), 64), 0.2, 120),
@@ -28,7 +28,7 @@ CASES = {  # the operator, the noise, and the most applications
     "a missing wedge": (linear.Radon(range(0, 120, 2), 64), 0.1, 300),
     "coils": (LINES * linear.Fourier() @ linear.Coils(MAPS), 0.005, 300),
     "a blur with borders": (SHAKE, 0.005, 300),
-    "a hole": (linear.Diagonal(HOLES), 0.01, 300),
+    "a hole": (linear.Diagonal(HOLES), 0.01, 1700),
 }
 
 
@@ -108,7 +108,7 @@ def test_a_sequence_of_systems_is_solved_and_keeps_its_products():
 
     for factor, right in zip(randn(9, 2, 1, 1, 1).exp(), randn(9, 2, 1, 3, 4)):
         system = System(hessian, factor, lambda x: 2 * x, lambda r: r / 3)
-        solutions = solutions.solved(system, right, Effort(40, 0 * factor, factor, False))
+        solutions = solutions.solved(system, right, Effort(40, 0 * factor, False, 0 * factor))
         exact = torch.linalg.solve(factor[:, 0] * H + 2 * torch.eye(12), right.flatten(1))
         close(solutions.latest.x.flatten(1), exact, 1e-8)
         close(solutions.latest.product, hessian(solutions.latest.x), 1e-8)

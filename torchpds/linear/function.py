@@ -10,6 +10,7 @@ from .._support.holder import register_value
 from .._support.torch_internals import saved_tensor_hooks
 from .base import Linear
 from .estimates import estimate_norm, warn_if_norm_is_too_small
+from .outside import tracked
 
 
 class Function(Linear):
@@ -23,6 +24,7 @@ class Function(Linear):
             10%. From a random start that falls short with probability below
             5e-9·√(entries of a sample) (Kuczyński and Woźniakowski, 1992).
         adjoint: the adjoint of `fn`. Without one, autograd gives it, at the cost of a call of `fn`.
+            With one, both may detach their input and leave torch, and still pass gradients to it.
     """
 
     supports_complex = True
@@ -46,7 +48,8 @@ class Function(Linear):
         register_value(self, "given", None if norm is None else nonnegative(norm, "norm"))
 
     def multiply(self, x: Tensor) -> Tensor:
-        return self.fn(self._checked(x, "x must hold"))
+        y = self.fn(self._checked(x, "x must hold"))
+        return y if self.adjoint_fn is None else tracked(y, x, self.transpose)
 
     def transpose(self, y: Tensor) -> Tensor:
         return self.transpose_at(y, y)
@@ -54,7 +57,9 @@ class Function(Linear):
     def transpose_at(self, y: Tensor, x: Tensor) -> Tensor:
         """Whether x is real or complex decides which map `fn` is."""
         if self.adjoint_fn is not None:
-            return self._checked(self.adjoint_fn(y), "adjoint must return")
+            return tracked(
+                self._checked(self.adjoint_fn(y), "adjoint must return"), y, self.multiply
+            )
         refuse_onnx("linear.Function", "its adjoint comes from autograd; pass adjoint=")
         return pullback(self.fn, x.new_zeros(y.shape[0], *self.shape), y)
 
@@ -91,8 +96,8 @@ def pullback(fn: Callable[[Tensor], Tensor], x: Tensor, y: Tensor | None = None)
         image, transposed = torch.func.vjp(fn, x)[:2]
         return transposed(direction(image))[0]
     # Inside a checkpoint, where torch.func refuses to run.
-    tracked = torch.is_grad_enabled()
+    recording = torch.is_grad_enabled()
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda v: v):
         x = x if x.requires_grad else x.detach().requires_grad_()
         image = fn(x)
-        return torch.autograd.grad(image, x, direction(image), create_graph=tracked)[0]
+        return torch.autograd.grad(image, x, direction(image), create_graph=recording)[0]

@@ -12,6 +12,7 @@ from .._support.tensors import broadcastable, per_sample, tensor
 from .._support.terms import offers
 from .base import Linear, LinearLike, Operator, PhysicsLike, adjoint_at, is_uniform
 from .estimates import QUICK_ITERATIONS, estimate_norm, hashed_noise
+from .outside import tracked
 
 CONDITIONS = [2 * 10.0**k for k in range(1, 9)]  # of the problems on which a prox is tested
 ROUNDING = 1e-6  # its relative error, over the root of that number; a physics may hold float32
@@ -46,10 +47,10 @@ class Physics(Linear):
     def multiply(self, x: Tensor) -> Tensor:
         if not self._known_linear and readable(x) and x.numel():
             self._require_linear(x)
-        return self.physics.A(x)
+        return tracked(self.physics.A(x), x, self.transpose)
 
     def transpose(self, y: Tensor) -> Tensor:
-        return self.physics.A_adjoint(y)
+        return tracked(self.physics.A_adjoint(y), y, self.multiply)
 
     def bound(self, x: Tensor) -> Scalar:
         return estimate_norm(self, x)

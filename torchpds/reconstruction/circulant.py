@@ -29,14 +29,15 @@ class Circulant(NamedTuple):
     Attributes:
         coupling: between the real and the imaginary planes of a complex image, where a frequency
             and its opposite have different gains. Then both tensors cover the real planes alone.
-        coverage: the least gain at a low frequency, over the mean one, and at most 1. It is 0 if
-            the operator misses pixels.
+        coverage: the least gain at a low frequency, over the mean one, and at most 1.
+        holes: whether the operator misses some pixels, which no convolution does.
     """
 
     gains: Tensor
     coupling: Tensor | None
     grid: tuple[int, int]
     coverage: Tensor
+    holes: Tensor
 
     def inverse(self, factor: Tensor, penalty: Tensor) -> Map:
         """Of factor·(this convolution) + the one with the gains `penalty`."""
@@ -63,7 +64,7 @@ class Circulant(NamedTuple):
         Where the operator leaves gaps among the low frequencies, as a missing wedge does, a small
         residual can hide a large error. The power was chosen on simulated scans and blurs.
         """
-        return accuracy**2 * self.coverage**4
+        return accuracy**2 * self.coverage**4 * ~self.holes
 
 
 def circulant_of(data: Measurements, weight: Tensor, curvature: Tensor, noise: Tensor) -> Circulant:
@@ -86,7 +87,7 @@ def circulant_of(data: Measurements, weight: Tensor, curvature: Tensor, noise: T
     coupling = None if data.phase is None else values[:, real:].imag.clamp(-gains, gains)
     least = _least_low_gain(gains if coupling is None else gains - coupling.abs(), grid)
     coverage = (least.minimum(mean) + FLOOR * mean) / (mean + floor)
-    return Circulant(gains + floor, coupling, grid, coverage.detach() * ~_has_holes(data, noise))
+    return Circulant(gains + floor, coupling, grid, coverage.detach(), _has_holes(data, noise))
 
 
 def _least_low_gain(gains: Tensor, grid: tuple[int, int]) -> Tensor:
@@ -96,12 +97,11 @@ def _least_low_gain(gains: Tensor, grid: tuple[int, int]) -> Tensor:
 
 
 def _has_holes(data: Measurements, noise: Tensor) -> Tensor:
-    """Whether four pixels near each other are all unmeasured. A round scan's corners may be."""
+    """Whether four pixels near each other are all unmeasured."""
     energy = squared(data.from_planes(noise.detach()))
     for axis in (-2, -1):
         energy = torch.maximum(energy, energy.roll(2, axis))
-    top, left = (n // 6 for n in energy.shape[-2:])
-    energy = rows(energy[..., top : energy.shape[-2] - top, left : energy.shape[-1] - left])
+    energy = rows(energy)
     return (energy.amin(1) < UNSEEN * energy.mean(1))[:, None, None, None]
 
 

@@ -10,7 +10,7 @@ from .._support.tensors import per_sample, squared, tensor
 from ..linear.base import deconvolution_by
 from ..prox.base import Prox, total
 from .measurements import Measurements, share_within
-from .sequence import Effort, Solutions, System, from_zero
+from .sequence import FINE, Effort, Solutions, System, from_zero
 from .start import Start
 
 STEPS = 11  # the most of conjugate gradients, in one iteration
@@ -75,7 +75,8 @@ class DataResolvent(Prox):
             circulant.inverse(step * scale, v.new_ones(())),
         )
         size = step * total(torch.ones_like(v))
-        effort = Effort(STEPS, circulant.enough(ACCURACY), size, self.start.patient)
+        enough = circulant.enough(ACCURACY) * size
+        effort = Effort(STEPS, enough, self.start.patient, FINE**2 * size)
         moves = moves.solved(system, v - first + step * pull, effort)
         self.iterated = _Iterated(pull, moves)
         return first + moves.latest.x

@@ -15,7 +15,8 @@ from .._support.recording import Map
 from ..prox.conjugate_gradients import descent
 
 REMEMBERED = 6  # moves
-PATIENCE, FINE = 6, 0.003  # times the usual steps, and the residual, at which any solve ends
+PATIENCE = 6
+FINE = 0.003  # a residual, in the units of the error, that is not worth more steps
 RIDGE = 1e-4  # on their normalised inner products, as they may be nearly dependent
 
 
@@ -29,24 +30,23 @@ class System(NamedTuple):
 class Effort(NamedTuple):
     """When a sample's solve ends, by the square of its residual in the preconditioner's norm.
 
-    Attributes:
-        steps: after so many it ends, or sooner if that square is at most `enough`.
-        patient: true for a sample that may go on until it is at most `FINE`² times the `scale`.
+    It ends at `enough`, or after so many `steps`. But a `patient` sample may take `PATIENCE` times
+    as many, until it reaches `fine`.
     """
 
     steps: int
     enough: Tensor
-    scale: Tensor
     patient: Tensor | bool
+    fine: Tensor
 
     def most(self) -> int:
         return self.steps if self.patient is False else PATIENCE * self.steps
 
     def goal(self, done: int) -> Tensor:
         if done < self.steps:
-            return self.enough * self.scale
-        fine = self.enough.clamp_min(FINE**2) * self.scale
-        return torch.where(torch.as_tensor(self.patient, device=fine.device), fine, math.inf)
+            return self.enough
+        fine = torch.maximum(self.enough, self.fine)
+        return fine if isinstance(self.patient, bool) else fine.where(self.patient, math.inf)
 
 
 class Point(NamedTuple):

@@ -24,7 +24,7 @@ from ..prox.base import total
 from .blurs import has_borders
 from .circulant import Circulant, circulant_of
 from .measurements import Measurements, share_within
-from .sequence import Effort, Point, Solutions, System, from_zero
+from .sequence import FINE, Effort, Point, Solutions, System, from_zero
 from .stages import PlaneFilters
 
 STEPS = 8  # the most of conjugate gradients, in each solve
@@ -95,9 +95,9 @@ def first_estimate(data: Measurements, roughness: Tensor | None = None) -> Start
         )
 
     x, error = estimates.latest.x, errors.latest.x
-    patient: Tensor | bool = system.patient
-    if not patient and estimates.shortfall is not None and readable(x):
-        patient = estimates.shortfall > STUCK**2 * math.prod(x.shape[1:])
+    patient = system.patient
+    if estimates.shortfall is not None and readable(x):
+        patient = (estimates.shortfall > STUCK**2 * math.prod(x.shape[1:])) | patient
     bands = local_energy(PlaneFilters(cosine_filters(error)), error).mean((2, 3))
     bands = bands.reshape(*error.shape[:2], FILTERS)
     unit = (
@@ -124,9 +124,11 @@ class _System:
         self.data, self.weight, self.curvature = data, weight, curvature
         self.gains, self.zero = _gains(data), data.to_planes(torch.zeros_like(data.like))
         self.noise = self.pulled_back((2 * weight).sqrt() * hashed_noise(data.y))
-        self.circulant, self.patient = None, has_borders(data.operator)
+        self.circulant: Circulant | None = None
+        self.patient: Tensor | bool = False
         if self.gains is None:
             self.circulant = circulant_of(data, weight, curvature, self.noise)
+            self.patient = _needs_patience(data, self.circulant)
 
     def from_planes(self, planes: Tensor) -> Tensor:
         return planes if self.gains is None else spectrum(planes, 2)
@@ -166,7 +168,16 @@ class _System:
             self.circulant.inverse(trust, penalty / variance),
         )
         enough, size = self.circulant.enough(ACCURACY), total(torch.ones_like(right))
-        return earlier.solved(system, right, Effort(STEPS, enough, size, self.patient))
+        # The residual hardly shows the error in a hole.
+        fine = size * torch.where(self.circulant.holes, FINE / 30, FINE).square()
+        return earlier.solved(system, right, Effort(STEPS, enough * size, self.patient, fine))
+
+
+def _needs_patience(data: Measurements, circulant: Circulant) -> Tensor | bool:
+    """Holes fill slowly. Those of a complex image are the air in an MRI scan, and stay empty."""
+    if data.operator.entrywise or has_borders(data.operator):
+        return True
+    return circulant.holes if data.phase is None and readable(circulant.holes) else False
 
 
 def _gains(data: Measurements) -> Tensor | None:
