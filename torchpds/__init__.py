@@ -15,7 +15,7 @@ from .storage import load, save
 from .verification import verify
 from .watching import watch
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "ConvergenceWarning", "FilterDenoiser", "FusedLassoDenoiser", "GraphDenoiser", "Problem",
     "Reconstructor", "Scheme", "Solution", "State", "Steps", "TotalVariationDenoiser",
