@@ -2,14 +2,15 @@ site_name: torchpds
 theme: readthedocs
 nav:
   - index.md
-  - reconstructor.md
-  - noise.md
-  - pictures.md
   - layers.md
   - networks.md
   - watching.md
   - graphs.md
+  - reconstructor.md
+  - noise.md
+  - pictures.md
   - imaging.md
+  - scanners.md
   - preconditioning.md
   - balancing.md
   - solving.md

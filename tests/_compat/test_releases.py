@@ -123,6 +123,15 @@ def test_a_pickled_term_takes_a_new_weight(folder):
         assert getattr(samples[name]["term"], weight) == 3
 
 
+def test_the_noise_and_the_preconditioned_state_of_0_4_0_open():
+    saved = torch.load(VERSIONS[0].with_name("v2-0.4.0") / "pickles.pt", weights_only=False)
+    photons, correlated = saved["noise"]
+    assert photons == pds.noise.Photons(2.0, 1.0, 0.5) and correlated.spectrum.shape == (4, 4)
+    b = saved["input"].reshape(-1, 9)
+    resumed = pds.UnrolledPDS(iterations=100).run(write.problem(b), b, saved["state"])
+    close(resumed.x, saved["solution"].x.reshape(-1, 9), 1e-6)
+
+
 def test_other_objects_of_format_2_open():
     folder = VERSIONS[1]
     saved, b = torch.load(folder / "terms.pt", weights_only=False), torch.ones(1, 5)

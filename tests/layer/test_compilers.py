@@ -35,6 +35,7 @@ NO_ONNX |= {
     f"prox.{name}" for name in ("TotalVariation", "FusedLasso", "Nuclear", "MonotoneLinear")
 }
 NO_ONNX |= {"prox.Affine", "prox.LeastSquares", STOPS_ON_THE_DATA, "linear.Radon"}
+NO_ONNX |= {"linear.Fourier centred", "linear.Radon centred"}
 
 
 @pytest.fixture(autouse=True)

@@ -21,13 +21,14 @@ from torchpds import cgh, fields, linear, prox, schemes
 from torchpds.cli import app
 from torchpds.training import tasks
 
-PACKAGES = ["", ".prox", ".linear", ".fields", ".schemes", ".training", ".cgh", ".distributed"]
+PACKAGES = ["", ".prox", ".linear", ".fields", ".schemes", ".training", ".cgh", ".distributed", ".noise"]
 MODELS = [
     "signals",
     "lines",
     "filters",
     "breakpoints",
     "reconstructor",
+    "graph",
 ]  # which `pds.save` writes too
 STEPS = pds.Steps(torch.tensor(0.1), 0.2, 0.5, 0.3)
 BUILDERS = {
@@ -51,6 +52,8 @@ BUILDERS = {
     "no scheme": lambda: pds.UnrolledPDS(iterations=4, per_iteration=True),
     "spline": lambda: prox.Spline(),
     "least squares": lambda: prox.LeastSquares(torch.ones(9), weight=2.0),
+    "graph": lambda: pds.GraphDenoiser(0.2, 4, quadratic=0.5, normalise=True),
+    "preconditioned": lambda: pds.UnrolledPDS(iterations=5, per_iteration=True, precondition=True),
 }
 
 
@@ -63,6 +66,10 @@ def problem(b):
 def apply(module, b):
     if type(module).__name__ == "Reconstructor":
         return module(b, noise=0.5)
+    if type(module).__name__ == "GraphDenoiser":
+        return module(b.reshape(-1, 9).T, torch.tensor([[0, 1, 2, 2, 7], [1, 2, 0, 5, 8]]))
+    if isinstance(module, pds.UnrolledPDS) and module.depth == 5:  # which takes series
+        b = b.reshape(-1, 9)
     return module(problem(b), b) if isinstance(module, pds.UnrolledPDS) else module(b)
 
 
@@ -118,10 +125,11 @@ def main(folder):
         if name in MODELS:
             pds.save(module, folder / f"{name}.pt")
     solution = pds.solve(problem(b), b, tol=1e-10)
-    torch.save(
-        {"input": b, "samples": samples, "problem": problem(b), "solution": solution},
-        folder / "pickles.pt",
-    )
+    contents = {"input": b, "samples": samples, "problem": problem(b), "solution": solution}
+    series = b.reshape(-1, 9)
+    contents["state"] = BUILDERS["preconditioned"]().run(problem(series), series).state
+    contents["noise"] = [pds.noise.Photons(2.0, 1.0, 0.5), pds.noise.Correlated(torch.ones(4, 4))]
+    torch.save(contents, folder / "pickles.pt")
     lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in interface().items()]
     (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     write_run(folder)

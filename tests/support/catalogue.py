@@ -153,6 +153,7 @@ LINEAR = {
     ),
     "Convolution reflect": lambda w: linear.Convolution(w * t(A[:2, :4])[None], False, "reflect"),
     "Fourier": lambda w: linear.Fourier(1),
+    "Fourier centred": lambda w: linear.Fourier(1, centred=True),
     "Function adjoint": lambda w: linear.Function(smooth, SHAPE, 3.0, smooth_adjoint),
     "Compose": lambda w: linear.Compose(linear.Difference(), linear.Matrix(w * t(A))),
     "Function": lambda w: linear.Function(smooth, SHAPE),
@@ -170,6 +171,9 @@ LINEAR = {
     "Coils": lambda w: on_images(linear.Coils(w * t(SQUARE).reshape(3, *SHAPE))),
     "Wavelet": lambda w: linear.Wavelet("db2", 1),
     "Radon": lambda w: linear.Radon([0, 30, 100], 2) @ linear.Select(slice(1, 3), 6, -1),
+    "Radon centred": lambda w: (
+        linear.Radon([0, 30, 100], 2, 3, centre=0.7) @ linear.Select(slice(1, 3), 6, -1)
+    ),
     "Physics": lambda w: linear.Physics(Smoothing()),
     "Stack": lambda w: linear.Stack([linear.Select(0, 2), w * linear.Select(1, 2)]),
     "Gradient spaced": lambda w: linear.Gradient(2, (0.5, 3.0)),

@@ -1,4 +1,4 @@
-"""One small network for any linear operator, noise level and colour."""
+"""One small network that takes the operator and the noise as arguments."""
 
 import functools
 from collections.abc import Sequence
