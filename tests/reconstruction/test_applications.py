@@ -164,3 +164,14 @@ def test_only_a_long_run_shows_progress(model, monkeypatch, capsys):
     assert "/21" in shown(itertools.repeat(0.1))
     assert not shown(itertools.repeat(0.1), progress=False)
     assert not shown(itertools.chain([0, 0, 60], itertools.repeat(1e-3)))  # a kernel compiles
+
+
+@pytest.mark.slow
+def test_the_gradient_through_long_solves_does_not_explode():
+    A, gradients = linear.Blur(torch.rand(4, 4) / 8, "reflect"), []
+    y = A(CLEAN[..., :40, :40]) + 0.003 * torch.randn(40, 40)
+    for dtype in torch.float32, torch.float64:
+        model, given = pds.Reconstructor.pretrained().to(dtype), y.to(dtype).requires_grad_()
+        loss = (model(given, A, 0.003) - CLEAN[..., :40, :40]).square().sum()
+        gradients.append(torch.autograd.grad(loss, given)[0].double())
+    assert (gradients[0] - gradients[1]).norm() < 0.1 * gradients[1].norm()

@@ -21,7 +21,17 @@ from torchpds import cgh, fields, linear, prox, schemes
 from torchpds.cli import app
 from torchpds.training import tasks
 
-PACKAGES = ["", ".prox", ".linear", ".fields", ".schemes", ".training", ".cgh", ".distributed", ".noise"]
+PACKAGES = [
+    "",
+    ".prox",
+    ".linear",
+    ".fields",
+    ".schemes",
+    ".training",
+    ".cgh",
+    ".distributed",
+    ".noise",
+]
 MODELS = [
     "signals",
     "lines",

@@ -1,12 +1,10 @@
 """Least squares as a resolvent."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from .._support.checks import Scalar, count, refuse_onnx, refuse_tracing, transformed
-from .._support.recording import Map, recorded_pullback
+from .._support.checks import Scalar, count, refuse_onnx, refuse_tracing
+from .._support.recording import Map
 from .._support.reuse import Reused
 from .._support.tensors import broadcastable, matched, real_dtype, root, squared, tensor
 from .._support.torch_internals import has_hooks
@@ -17,6 +15,7 @@ from ..linear.physics import as_linear
 from .base import Prox, Units
 from .conjugate_gradients import conjugate_gradients
 from .data_term import DataTerm, compared, without_missing
+from .linear_systems import FixedSystem, with_derivatives
 
 _IDENTITY = Identity()
 
@@ -115,19 +114,11 @@ class LeastSquares(DataTerm, Prox):
             return v + conjugate_gradients(normal, right, self.iterations)
         else:
             refuse_tracing("LeastSquares with this operator", "give it iterations=")
-            system = _System(normal)
+            system = FixedSystem(normal)
             with torch.no_grad():
                 move = system.solve(shortfall(v).detach())
             inverse = system.inverse
-        x = (v + move).detach()
-        if torch.is_grad_enabled() or transformed():
-            # Newton steps of length zero: each makes one more order of derivatives exact.
-            for _ in range(2):
-                remainder = shortfall(x)
-                if not remainder.requires_grad and not transformed():
-                    break
-                x = x + inverse(remainder - remainder.detach())
-        return x
+        return with_derivatives(v + move, shortfall, inverse)
 
     def _by_factors(
         self, matrix: Tensor, v: Tensor, misfit: Tensor, weight: Scalar, step: Tensor
@@ -180,41 +171,3 @@ def _svd(matrix: Tensor) -> tuple[Tensor, ...]:
 
 def _times(x: Tensor, matrix: Tensor) -> Tensor:
     return x @ matrix if matrix.ndim == 2 else (x.unsqueeze(-2) @ matrix).squeeze(-2)
-
-
-class _System:
-    """A constant, self-adjoint, positive definite map."""
-
-    def __init__(self, apply: Map) -> None:
-        self.apply, self.recorded = apply, False
-
-    def record(self, like: Tensor) -> None:
-        """Fix the map as it is now, for the backward pass. It is its own transpose."""
-        if not self.recorded:
-            self.apply, self.recorded = recorded_pullback(self.apply, like), True
-
-    def solve(self, right: Tensor) -> Tensor:
-        return conjugate_gradients(self.apply, right)
-
-    def inverse(self, right: Tensor) -> Tensor:
-        """`solve`, with derivatives."""
-        return _Inverse.apply(right, self)
-
-
-class _Inverse(torch.autograd.Function):
-    @staticmethod
-    def forward(right: Tensor, system: _System) -> Tensor:
-        system.record(right)
-        return system.solve(right)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, _System], output: Tensor) -> None:
-        ctx.system = inputs[1]
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return ctx.system.inverse(gradient), None
-
-    @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
-        return ctx.system.inverse(tangent)

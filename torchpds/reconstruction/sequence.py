@@ -11,12 +11,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._support.checks import readable
 from .._support.recording import Map
-from ..prox.conjugate_gradients import descent
+from ..prox.base import total
+from ..prox.conjugate_gradients import Descent, descent
+from ..prox.lengths import inverse_peak, sample_axes
+from ..prox.linear_systems import FixedSystem, with_derivatives
 
 REMEMBERED = 6  # moves
-PATIENCE = 6
+PATIENCE = 6  # times the usual steps
 FINE = 0.003  # a residual, in the units of the error, that is not worth more steps
+BACKWARD = 0.01  # the share of its residual that a solve for a derivative leaves; it runs twice
 RIDGE = 1e-4  # on their normalised inner products, as they may be nearly dependent
 
 
@@ -25,6 +30,9 @@ class System(NamedTuple):
     factor: Tensor
     penalty: Map
     precondition: Map
+
+    def times(self, x: Tensor) -> Tensor:
+        return self.factor * self.hessian(x) + self.penalty(x)
 
 
 class Effort(NamedTuple):
@@ -65,17 +73,11 @@ class Solutions(NamedTuple):
 
     def solved(self, system: System, right: Tensor, effort: Effort) -> "Solutions":
         """With one more."""
-        hessian, factor, penalty, precondition = system
+        factor, penalty = system.factor, system.penalty
         right = right - factor * self.latest.product - penalty(self.latest.x)
         guess = _best_in_span(self.moves, system, right)
         right = right - factor * guess.product - penalty(guess.x)
-        x, left, shortfall = descent(
-            lambda u: factor * hessian(u) + penalty(u),
-            right,
-            effort.most(),
-            effort.goal,
-            precondition,
-        )
+        x, left, shortfall = _solution(system, right, effort)
         move = Point(guess.x + x, guess.product + (right - left - penalty(x)) / factor)
         latest = Point(self.latest.x + move.x, self.latest.product + move.product)
         return Solutions(latest, (*self.moves, move)[-REMEMBERED:], shortfall)
@@ -87,6 +89,28 @@ def from_zero(like: Tensor) -> Solutions:
 
 def _zero(like: Tensor) -> Point:
     return Point(torch.zeros_like(like), torch.zeros_like(like))
+
+
+def _solution(system: System, right: Tensor, effort: Effort) -> Descent:
+    """The derivatives of many steps explode, so a patient solve has those of the exact solution."""
+    most, precondition = effort.most(), system.precondition
+    if not (readable(right) and torch.as_tensor(effort.patient).any()):
+        return descent(system.times, right, most, effort.goal, precondition)
+
+    def roughly(times: Map, vector: Tensor) -> Tensor:
+        if not vector.any():
+            return vector.clone()
+        unit = inverse_peak(vector, sample_axes(vector))
+        vector = vector * unit
+        enough = BACKWARD**2 * total(vector * precondition(vector))
+        return descent(times, vector, most, lambda _: enough, precondition).x / unit
+
+    with torch.no_grad():
+        found = descent(system.times, right, most, effort.goal, precondition)
+    if not (torch.is_grad_enabled() and right.requires_grad):
+        return found
+    inverse = FixedSystem(system.times, roughly).inverse
+    return found._replace(x=with_derivatives(found.x, lambda x: right - system.times(x), inverse))
 
 
 def _best_in_span(moves: tuple[Point, ...], system: System, right: Tensor) -> Point:
