@@ -21,6 +21,7 @@ class Descent(NamedTuple):
     x: Tensor
     residual: Tensor
     squares: Tensor  # ⟨r, precondition(r)⟩ of that residual r
+    steps: int
 
 
 def conjugate_gradients(system: Map, right: Tensor, iterations: int | None = None) -> Tensor:
@@ -48,7 +49,8 @@ def descent(
     x, squares = 0 * residual, _inner(residual, direction)
     goal = rounding = torch.finfo(real_dtype(right)).eps ** 1.6 * squares.detach()
     may_stop = iterations is None or (enough is not None and readable(right))
-    for done in range(iterations or MOST_ITERATIONS):
+    done = 0
+    while done < (iterations or MOST_ITERATIONS):
         running = squares > goal
         if may_stop and not running.any():
             break
@@ -58,7 +60,8 @@ def descent(
         steepest = precondition(residual)
         squares, before = _inner(residual, steepest), squares
         direction = steepest + running * squares / torch.where(running, before, 1) * direction
-        goal = goal if enough is None else torch.maximum(rounding, enough(done + 1) * unit * unit)
+        done += 1
+        goal = goal if enough is None else torch.maximum(rounding, enough(done) * unit * unit)
     else:
         if iterations is None:
             warnings.warn(
@@ -67,7 +70,7 @@ def descent(
                 ConvergenceWarning,
                 stacklevel=3,
             )
-    return Descent(x / unit, residual / unit, squares.detach() / unit / unit)
+    return Descent(x / unit, residual / unit, squares.detach() / unit / unit, done)
 
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from ..prox.linear_systems import FixedSystem, with_derivatives
 REMEMBERED = 6  # moves
 PATIENCE = 6  # times the usual steps
 FINE = 0.003  # a residual, in the units of the error, that is not worth more steps
+LONG = 22  # steps
 BACKWARD = 0.01  # the share of its residual that a solve for a derivative leaves; it runs twice
 RIDGE = 1e-4  # on their normalised inner products, as they may be nearly dependent
 
@@ -77,7 +78,7 @@ class Solutions(NamedTuple):
         right = right - factor * self.latest.product - penalty(self.latest.x)
         guess = _best_in_span(self.moves, system, right)
         right = right - factor * guess.product - penalty(guess.x)
-        x, left, shortfall = _solution(system, right, effort)
+        x, left, shortfall, _ = _solution(system, right, effort)
         move = Point(guess.x + x, guess.product + (right - left - penalty(x)) / factor)
         latest = Point(self.latest.x + move.x, self.latest.product + move.product)
         return Solutions(latest, (*self.moves, move)[-REMEMBERED:], shortfall)
@@ -92,10 +93,11 @@ def _zero(like: Tensor) -> Point:
 
 
 def _solution(system: System, right: Tensor, effort: Effort) -> Descent:
-    """The derivatives of many steps explode, so a patient solve has those of the exact solution."""
+    """The derivatives of many steps explode, so a long solve has those of the exact solution."""
     most, precondition = effort.most(), system.precondition
-    if not (readable(right) and torch.as_tensor(effort.patient).any()):
-        return descent(system.times, right, most, effort.goal, precondition)
+    found = descent(system.times, right, most, effort.goal, precondition)
+    if found.steps <= LONG or not (found.x.requires_grad and readable(right)):
+        return found
 
     def roughly(times: Map, vector: Tensor) -> Tensor:
         if not vector.any():
@@ -105,12 +107,9 @@ def _solution(system: System, right: Tensor, effort: Effort) -> Descent:
         enough = BACKWARD**2 * total(vector * precondition(vector))
         return descent(times, vector, most, lambda _: enough, precondition).x / unit
 
-    with torch.no_grad():
-        found = descent(system.times, right, most, effort.goal, precondition)
-    if not (torch.is_grad_enabled() and right.requires_grad):
-        return found
     inverse = FixedSystem(system.times, roughly).inverse
-    return found._replace(x=with_derivatives(found.x, lambda x: right - system.times(x), inverse))
+    x = with_derivatives(found.x, lambda x: right - system.times(x), inverse)
+    return found._replace(x=x, residual=found.residual.detach())
 
 
 def _best_in_span(moves: tuple[Point, ...], system: System, right: Tensor) -> Point:
