@@ -20,7 +20,7 @@ from ..prox.linear_systems import FixedSystem, with_derivatives
 
 REMEMBERED = 6  # moves
 PATIENCE = 6  # times the usual steps
-FINE = 0.003  # a residual, in the units of the error, that is not worth more steps
+FINE = 0.001  # a residual, in the units of the error, that is not worth more steps
 LONG = 22  # steps
 BACKWARD = 0.01  # the share of its residual that a solve for a derivative leaves; it runs twice
 RIDGE = 1e-4  # on their normalised inner products, as they may be nearly dependent

@@ -169,7 +169,7 @@ class _System:
         )
         enough, size = self.circulant.enough(ACCURACY), total(torch.ones_like(right))
         # The residual hardly shows the error in a hole.
-        fine = size * torch.where(self.circulant.holes, FINE / 30, FINE).square()
+        fine = size * torch.where(self.circulant.holes, FINE / 10, FINE).square()
         return earlier.solved(system, right, Effort(STEPS, enough * size, self.patient, fine))
 
 
