@@ -26,6 +26,7 @@ from .circulant import Circulant, circulant_of
 from .measurements import Measurements, share_within
 from .sequence import FINE, Effort, Point, Solutions, System, from_zero
 from .stages import PlaneFilters
+from .unknown import Reshaped
 
 STEPS = 8  # the most of conjugate gradients, in each solve
 ACCURACY = 0.1  # at which they stop, in units of the error that the noise leaves
@@ -174,8 +175,11 @@ class _System:
 
 
 def _needs_patience(data: Measurements, circulant: Circulant) -> Tensor | bool:
-    """Holes fill slowly. Those of a complex image are the air in an MRI scan, and stay empty."""
-    if data.operator.entrywise or has_borders(data.operator):
+    """Masks, borders and matrices are far from any convolution, and so are other holes.
+
+    Those of a complex image are the air in an MRI scan, and stay empty.
+    """
+    if data.operator.entrywise or has_borders(data.operator) or isinstance(data.operator, Reshaped):
         return True
     return circulant.holes if data.phase is None and readable(circulant.holes) else False
 
