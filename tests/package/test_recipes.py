@@ -145,7 +145,7 @@ def test_decentralized_with_a_file_for_each_rank(python, tmp_path):
 @pytest.mark.slow
 def test_the_manual(page, cli, python):
     """A page's Python blocks share one namespace. Its `torchpds` commands run, with few steps."""
-    text, namespace = page.read_text(), {}
+    text, namespace, earlier = page.read_text(), {}, []
     for link in re.findall(r"\]\((?!http)([^)#]+)", re.sub(r"(?s)```.*?```", "", text)):
         assert (page.parent / link).exists(), link
     for language, block in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
@@ -155,8 +155,11 @@ def test_the_manual(page, cli, python):
         if language == "python" and block.startswith("# torchrun"):
             Path("agents.py").write_text(block)
             python(*TORCHRUN, 2, "agents.py")
+        elif needed:  # alone, as torchkbnufft's TorchScript fails to compile after other tests
+            python("-c", "\n".join([*earlier, block]))
         elif language == "python":
             exec(block, namespace)
+            earlier.append(block)
         for command in re.findall(r"^torchpds (.*)", block, re.MULTILINE):
             words = shlex.split(command, comments=True)
             cli(*words, *["--steps", 2] * (words[0] == "train"))
