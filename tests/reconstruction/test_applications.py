@@ -175,3 +175,8 @@ def test_the_gradient_through_long_solves_does_not_explode():
         loss = (model(given, A, 0.003) - CLEAN[..., :40, :40]).square().sum()
         gradients.append(torch.autograd.grad(loss, given)[0].double())
     assert (gradients[0] - gradients[1]).norm() < 0.1 * gradients[1].norm()
+
+
+def test_learned_gains_that_start_even_are_not_taken_for_a_blur():
+    A = linear.Diagonal(torch.ones(64, 64, requires_grad=True)) @ linear.Blur(SHAKE.kernel)
+    assert recognised(A, 0 * CLEAN, CLEAN) is A

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._support.checks import readable
 from .._support.terms import all_parts
-from ..linear import Blur, Linear
+from ..linear import Blur, Linear, Physics
 from ..linear.estimates import hashed_noise
 
 SAME = 1e-5  # the relative error within which two operators count as one
@@ -29,6 +29,8 @@ def recognised(operator: Linear, like: Tensor, y: Tensor) -> Linear:
     impulse, probe = torch.zeros_like(like), hashed_noise(like)
     impulse[..., like.shape[2] // 2, like.shape[3] // 2] = 1
     response = operator(impulse)
+    if response.requires_grad and not isinstance(operator, Physics):
+        return operator  # what it learns, such as a gain for each pixel, may be no kernel
     with torch.no_grad():
         image = operator(probe)
         alike = (response - response[:, :1]).abs().max() <= SAME * response.abs().max()
