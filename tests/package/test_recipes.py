@@ -155,8 +155,10 @@ def test_the_manual(page, cli, python):
         if language == "python" and block.startswith("# torchrun"):
             Path("agents.py").write_text(block)
             python(*TORCHRUN, 2, "agents.py")
-        elif needed:  # alone, as torchkbnufft's TorchScript fails to compile after other tests
-            python("-c", "\n".join([*earlier, block]))
+        elif needed:
+            # Alone, as torchkbnufft's TorchScript fails to compile after other tests. And with no
+            # shutdown, during which TorchScript's threads can abort Python by freeing a tensor.
+            python("-c", "\n".join([*earlier, block, "import os; os._exit(0)"]))
         elif language == "python":
             exec(block, namespace)
             earlier.append(block)
