@@ -11,7 +11,7 @@ from torch.autograd import gradcheck
 import torchpds as pds
 from torchpds import fields, linear, prox
 
-MODES = {"circular": "wrap", "zeros": "constant", "reflect": "mirror", "valid": None}
+MODES = {"circular": "wrap", "zeros": "constant", "reflect": "mirror", "replicate": "nearest", "valid": None}
 
 
 def dense(operator, like):
@@ -41,11 +41,11 @@ def test_a_blur_is_scipys(boundary, size, leading):
     close((blur(x) * y).sum(), (x * blur.adjoint(y)).sum())
 
 
-@pytest.mark.parametrize("boundary", ["circular", "zeros", "reflect"])
+@pytest.mark.parametrize("boundary", ["circular", "zeros", "reflect", "replicate"])
 def test_a_complex_kernel_larger_than_the_image(boundary):
     x, kernel = randn(1, 1, 3, 4) + 1j * randn(1, 1, 3, 4), randn(8, 5) + 1j * randn(8, 5)
     blur = linear.Blur(kernel, boundary)
-    mode = {"circular": "wrap", "zeros": "constant", "reflect": "reflect"}[boundary]
+    mode = {"circular": "wrap", "zeros": "constant", "reflect": "reflect"}.get(boundary, "edge")
     expected = signal.convolve(np.pad(x[0, 0], [(3, 4), (2, 2)], mode), kernel, "valid")
     close(blur(x)[0, 0], torch.tensor(expected))
     assert torch.linalg.matrix_norm(dense(blur, x), 2) <= blur.norm(x)
@@ -57,7 +57,8 @@ def test_a_blurs_bound_is_within_a_tenth(boundary, kind):
     kernel = {"shake": rand(9, 9) ** 20, "box": 1 + 0 * rand(7, 7), "signed": randn(3, 3)}[kind]
     blur, x = linear.Blur(kernel, boundary), randn(1, 1, 24, 25)
     ratio = blur.norm(x) / torch.linalg.matrix_norm(dense(blur, x), 2)
-    assert 1 <= ratio <= (2 if (boundary, kind) == ("reflect", "signed") else 1.1)
+    repeats = boundary in ("reflect", "replicate")
+    assert 1 <= ratio <= (2 if repeats and kind == "signed" else 1.1)
 
 
 def test_each_samples_kernel_has_its_own_bound_and_follows_changes():

@@ -77,6 +77,7 @@ def test_deepinvs_physics():
         ("circular",) * 2,
         ("constant", "zeros"),
         ("reflect",) * 2,
+        ("replicate",) * 2,
         ("valid",) * 2,
     ]:
         pairs.append((physics.Blur(kernel, theirs), linear.Blur(kernel, ours)))
@@ -86,7 +87,7 @@ def test_deepinvs_physics():
         close(theirs.A(x), ours(x), 1e-5)
         close(prox.LeastSquares(y, theirs)(x, 3.0), prox.LeastSquares(y, ours)(x, 3.0), 1e-4)
     exact = [prox.LeastSquares(o(x), t).closed_form(x, 1.0) is not None for t, o in pairs]
-    assert exact == [True, False, False, False, False, True]
+    assert exact == [True, False, False, False, False, False, True]
 
 
 def wrong(**options):

@@ -66,7 +66,7 @@ def test_few_applications_give_what_converged_solves_give(model, name, monkeypat
     assert max(counted.calls) <= most and score > psnr(model(y, A, noise)) - 0.3
 
 
-@pytest.mark.parametrize("boundary", ["circular", "zeros", "reflect", "valid"])
+@pytest.mark.parametrize("boundary", ["circular", "zeros", "reflect", "replicate", "valid"])
 @pytest.mark.parametrize("shape", [(4, 5), (2, 1, 3, 3), (1, 3, 1, 6)])
 def test_a_foreign_blur_is_recognised_and_nothing_else_is(boundary, shape):
     blur, x = linear.Blur(torch.rand(shape), boundary), torch.rand(2, 3, 16, 19)

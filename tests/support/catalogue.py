@@ -164,7 +164,7 @@ LINEAR = {
             linear.Blur(w * t(kernel), boundary)
         )
         for name, kernel in [("", abs(A[:2, :3])), (" by FFT", abs(A[:2, :5]))]
-        for boundary in ("circular", "zeros", "reflect", "valid")
+        for boundary in ("circular", "zeros", "reflect", "replicate", "valid")
     },
     "Subsample": lambda w: linear.Subsample(2),
     "Select": lambda w: linear.Select(slice(1, 4), 6, -1),

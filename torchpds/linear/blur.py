@@ -16,9 +16,10 @@ from .borders import extend, fold
 from .closed_forms import fast_size, from_spectrum, half_spectrum, spectrum
 from .precision import correlate
 
-BOUNDARIES = ("circular", "zeros", "reflect", "valid")
+BOUNDARIES = ("circular", "zeros", "reflect", "replicate", "valid")
+EXTENDED = ("circular", "reflect", "replicate")  # with the image's own pixels
 MOST_DIRECT_TAPS = 9
-REFINEMENTS = 6  # of the bound with reflection
+REFINEMENTS = 6  # of the bound with borders
 
 
 class Gains(NamedTuple):
@@ -38,8 +39,9 @@ class Blur(Linear):
     Args:
         kernel: (h, w) or (d, h, w); or (batch or 1, channels or 1, ...) for a kernel for each
             sample or channel. It may be complex, and passes gradients.
-        boundary: what lies beyond the borders: "circular", "zeros", or "reflect", which mirrors
-            without repeating the border pixel. "valid" keeps only the outputs that need none.
+        boundary: what lies beyond the borders: "circular", "zeros", "replicate", which repeats the
+            border pixel, or "reflect", which mirrors without repeating it. "valid" keeps only the
+            outputs that need none.
         learn: make the kernel a parameter.
     """
 
@@ -112,7 +114,7 @@ class Blur(Linear):
         if self.boundary == "circular" and not direct:
             return _filtered(x, kernel, x.shape[2:], kept)
         for axis, size in enumerate(sizes, 2):
-            if self.boundary in ("circular", "reflect"):
+            if self.boundary in EXTENDED:
                 x = extend(x, axis, (size - 1) // 2, size // 2, self.boundary)
         zeros = [((s - 1) // 2, s // 2) if self.boundary == "zeros" else (0, 0) for s in sizes]
         if direct:
@@ -141,7 +143,7 @@ class Blur(Linear):
             whole = _filtered(y, kernel, grid, kept, adjoint=True)
             x = _padded(whole, [(0, n - g) for n, g in zip(y.shape[2:], grid)])
         for axis, size in enumerate(sizes, 2):
-            if self.boundary in ("circular", "reflect"):
+            if self.boundary in EXTENDED:
                 x = fold(x, axis, (size - 1) // 2, size // 2, self.boundary)
         return x
 
@@ -164,10 +166,11 @@ class Blur(Linear):
             schur = root(rows(image / vector).amax(1) * (1 + 1e-9))
             peak = rows(image).amax(1).reshape(-1, *[1] * (image.ndim - 1))
             vector = image / (peak + (peak == 0)) + 1e-4
-        if self.boundary == "reflect":  # which reads some points more than once
+        if self.boundary in EXTENDED:  # which reads some points more than once
             for axis, size in enumerate(sizes, 2):
                 margins = (size - 1) // 2, size // 2
-                ones = fold(extend(ones, axis, *margins, "reflect"), axis, *margins, "reflect")
+                ones = extend(ones, axis, *margins, self.boundary)
+                ones = fold(ones, axis, *margins, self.boundary)
             gain = gain * ones.max().sqrt()
         return torch.minimum(gain, schur)
 

@@ -8,12 +8,15 @@ from .._support.sums import in_fixed_order
 
 
 def extend(x: Tensor, axis: int, before: int, after: int, boundary: str) -> Tensor:
-    """Padded as "circular" or "reflect" has it, however short the axis is."""
+    """Padded as "circular", "reflect" or "replicate" has it, however short the axis is."""
     size = x.shape[axis]
     if tracing() or max(before, after) >= size:
         return x.index_select(axis, _sources(size, before, after, boundary, x))
     if boundary == "circular":
         ends = x.narrow(axis, size - before, before), x.narrow(axis, 0, after)
+    elif boundary == "replicate":
+        first, last = x.narrow(axis, 0, 1), x.narrow(axis, size - 1, 1)
+        ends = first.repeat_interleave(before, axis), last.repeat_interleave(after, axis)
     else:
         ends = (
             x.narrow(axis, 1, before).flip(axis),
@@ -39,6 +42,9 @@ def fold(padded: Tensor, axis: int, before: int, after: int, boundary: str) -> T
     if boundary == "circular":
         x.narrow(axis, size - before, before).add_(head)
         x.narrow(axis, 0, after).add_(tail)
+    elif boundary == "replicate":
+        x.narrow(axis, 0, 1).add_(head.sum(axis, keepdim=True))
+        x.narrow(axis, size - 1, 1).add_(tail.sum(axis, keepdim=True))
     else:
         x.narrow(axis, 1, before).add_(head.flip(axis))
         x.narrow(axis, size - 1 - after, after).add_(tail.flip(axis))
@@ -50,5 +56,7 @@ def _sources(size: int, before: int, after: int, boundary: str, like: Tensor) ->
     places = torch.arange(size + before + after, device=like.device) - before
     if boundary == "circular":
         return places % size
+    if boundary == "replicate":
+        return places.clamp(0, size - 1)
     period = places.new_full((), 2).mul(size - 1).clamp_min(1)
     return torch.minimum(places % period, -places % period)

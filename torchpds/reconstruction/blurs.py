@@ -1,7 +1,7 @@
 """An operator that only blurs is replaced by a `Blur`, which it then need not be called for.
 
-A circular one has a closed form, which follows any weak noise. One with borders may need over a
-thousand steps of conjugate gradients, as no convolution preconditions it well there.
+A circular one has a closed form, which follows any weak noise. One with borders has a
+preconditioner that needs the kernel.
 """
 
 from collections.abc import Iterator
@@ -66,4 +66,5 @@ def _candidates(response: Tensor, like: Tensor) -> Iterator[Blur]:
     if len(places) and not response.requires_grad:
         reaches = (places - places.new_tensor(middles)).abs().amax(0).tolist()
         rows, columns = (slice(c - r, c + r + 1) for c, r in zip(middles, reaches))
-        yield from (Blur(response[..., rows, columns], kind) for kind in ("zeros", "reflect"))
+        for boundary in "zeros", "reflect", "replicate":
+            yield Blur(response[..., rows, columns], boundary)
