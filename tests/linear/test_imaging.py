@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 import pywt
 import torch
+from blurs import MODES, convolved
 from problems import close, rand, randn
-from scipy import ndimage, signal
+from scipy import signal
 from torch.autograd import gradcheck
 
 import torchpds as pds
 from torchpds import fields, linear, prox
-
-MODES = {"circular": "wrap", "zeros": "constant", "reflect": "mirror", "replicate": "nearest", "valid": None}
 
 
 def dense(operator, like):
@@ -21,12 +20,6 @@ def dense(operator, like):
     y = torch.randn_like(images)
     close(operator.transpose_at(y, basis).flatten(1), y.flatten(1) @ images.flatten(1).mH + 0)
     return images.flatten(1).T
-
-
-def convolved(image, kernel, boundary):
-    if boundary == "valid":
-        return signal.convolve(image, kernel, "valid", "direct")
-    return ndimage.convolve(image, kernel, mode=MODES[boundary])
 
 
 @pytest.mark.parametrize("boundary", MODES)

@@ -2,9 +2,11 @@
 
 import itertools
 
+import numpy as np
 import pytest
 import skimage
 import torch
+from blurs import convolved
 from problems import close, randn
 
 import torchpds as pds
@@ -14,6 +16,7 @@ from torchpds.reconstruction.blurs import recognised
 from torchpds.reconstruction.circulant import circulant_of
 from torchpds.reconstruction.measurements import Measurements
 from torchpds.reconstruction.sequence import Effort, System, from_zero
+from torchpds.reconstruction.strips import strips_of
 
 CLEAN = torch.tensor(skimage.data.camera()[40:296:4, 130:386:4] / 255).float()[None, None]
 U, FREQUENCIES = torch.linspace(-1, 1, 64), torch.fft.fftfreq(64, 1 / 64)
@@ -21,13 +24,14 @@ MAPS = torch.stack([(1j * a * U[:, None] - (U - a) ** 2).exp() for a in (-1, -0.
 LINES = ((FREQUENCIES.abs() < 5) | (FREQUENCIES**3 % 7 == 1)).float()
 HOLES = torch.ones(64, 64).index_fill(0, torch.arange(12, 36), 0)
 SHAKE = linear.Blur((torch.eye(7) + torch.eye(7).roll(1, 0) * torch.arange(7) / 3) / 14, "reflect")
+OFF_CENTRE = torch.nn.functional.pad(torch.eye(9) + torch.eye(9).roll(2, 0) / 2, (0, 8, 2, 6))
 CASES = {  # the operator, the noise, and the most applications
     "180 views": (linear.Radon(range(180), 64), 0.2, 120),
     "180 views, off centre": (linear.Radon(range(180), 64, 100, 47.6), 0.01, 120),
     "15 views": (linear.Radon(range(0, 180, 12), 64), 0.1, 300),
     "a missing wedge": (linear.Radon(range(0, 120, 2), 64), 0.1, 300),
     "coils": (LINES * linear.Fourier() @ linear.Coils(MAPS), 0.005, 300),
-    "a blur with borders": (SHAKE, 0.005, 300),
+    "a blur with borders": (SHAKE, 0.005, 5),
     "a hole": (linear.Diagonal(HOLES), 0.01, 1700),
 }
 
@@ -50,6 +54,12 @@ def model():
     return pds.Reconstructor.pretrained().requires_grad_(False)
 
 
+def converge(monkeypatch):
+    for module in start, resolvents:
+        monkeypatch.setattr(module, "STEPS", 150)
+        monkeypatch.setattr(module, "ACCURACY", 1e-3)
+
+
 def psnr(x):
     return -10 * float((x - CLEAN).abs().square().mean().log10())
 
@@ -60,9 +70,7 @@ def test_few_applications_give_what_converged_solves_give(model, name, monkeypat
     A, noise, most = CASES[name]
     y, counted = A(CLEAN) + noise * torch.randn_like(A(CLEAN)), Counted(A)
     score = psnr(model(y, counted, noise))
-    for module in start, resolvents:
-        monkeypatch.setattr(module, "STEPS", 150)
-        monkeypatch.setattr(module, "ACCURACY", 1e-3)
+    converge(monkeypatch)
     assert max(counted.calls) <= most and score > psnr(model(y, A, noise)) - 0.3
 
 
@@ -77,12 +85,47 @@ def test_a_foreign_blur_is_recognised_and_nothing_else_is(boundary, shape):
     assert recognised(dimmed, 0 * x, blur(x)) is dimmed
 
 
+@pytest.mark.parametrize("boundary", ["zeros", "reflect", "valid"])
+@pytest.mark.slow
+def test_our_own_blur_is_applied_few_times(model, boundary, monkeypatch):
+    A, calls = linear.Blur(OFF_CENTRE[2:13, :13] / OFF_CENTRE.sum(), boundary), []
+    y = A(CLEAN) + 0.005 * torch.randn_like(A(CLEAN))
+    with A.register_forward_hook(lambda *_: calls.append(1)):
+        score = psnr(model(y, A, 0.005))
+    converge(monkeypatch)
+    assert 50 < len(calls) <= 300 and score > psnr(model(y, A, 0.005)) - 0.3
+
+
+@pytest.mark.parametrize("boundary", ["zeros", "reflect", "replicate", "valid"])
+@pytest.mark.parametrize("size", [(40, 9), (7, 44)], ids=str)
+def test_strips_invert_the_hessian_along_each_border(boundary, size):
+    """The judge is SciPy's blur of a column, for each frequency along a border."""
+    kernel, grid, planes = randn(2, 1, 3, 4), (45, 48), randn(2, 1, *size)
+    penalty = torch.zeros(2, 1, *grid, dtype=torch.float64)
+    penalty[..., 0, 0] = 2
+    every = strips_of(kernel, boundary, planes, grid)
+    for strips in every:
+        found = torch.zeros_like(planes)
+        strips.inverse(3 + 0 * penalty[..., :1, :1], penalty)(found, planes)
+        taps, x, found = (v.mT if strips.transposed else v for v in (kernel, planes, found))
+        count, depth, height = *strips.hessians.shape[3:5], x.shape[2]
+        gains, right = (torch.fft.rfft(v[1, 0], strips.length) for v in (taps, x))
+        expected = torch.zeros_like(right)
+        for f in range(strips.lowest, strips.lowest + count):
+            A = torch.tensor(convolved(np.eye(height) + 0j, gains[:, f, None].numpy(), boundary))
+            H = 3 * A.mH @ A + 2 * torch.eye(height)
+            for first in {0, height - depth}:
+                rows = slice(first, first + depth)
+                expected[rows, f] += torch.linalg.solve(H[rows, rows], right[rows, f])
+        close(found[1, 0], torch.fft.irfft(expected, strips.length)[:, : x.shape[3]])
+    assert sum(strips.hessians.shape[3] for strips in every) == 48 // 2 + 45 // 2 + 2
+
+
 @pytest.mark.parametrize("vignette", [0, 0.01], ids=["a blur", "not quite a blur"])
 @pytest.mark.slow
 def test_a_solve_that_is_preconditioned_poorly_goes_on(model, vignette):
     """A long kernel that lies off its centre hardly measures some borders."""
-    kernel = torch.nn.functional.pad(torch.eye(9) + torch.eye(9).roll(2, 0) / 2, (0, 8, 2, 6))
-    A = linear.Blur(kernel / kernel.sum(), "reflect") @ linear.Diagonal(1 - vignette * U**2)
+    A = linear.Blur(OFF_CENTRE / OFF_CENTRE.sum(), "reflect") @ linear.Diagonal(1 - vignette * U**2)
     draw = torch.randn_like(CLEAN)
     scores = [psnr(model(A(CLEAN) + s * draw, Counted(A), s)) for s in (1e-2, 3e-3, 1e-3)]
     assert scores[2] > scores[1] + 1 > scores[0] + 2
@@ -108,7 +151,7 @@ def test_a_sequence_of_systems_is_solved_and_keeps_its_products():
 
     for factor, right in zip(randn(9, 2, 1, 1, 1).exp(), randn(9, 2, 1, 3, 4)):
         system = System(hessian, factor, lambda x: 2 * x, lambda r: r / 3)
-        solutions = solutions.solved(system, right, Effort(40, 0 * factor, False, 0 * factor))
+        solutions = solutions.solved(system, right, Effort(40, 0 * factor, False, 0 * factor, 40))
         exact = torch.linalg.solve(factor[:, 0] * H + 2 * torch.eye(12), right.flatten(1))
         close(solutions.latest.x.flatten(1), exact, 1e-8)
         close(solutions.latest.product, hessian(solutions.latest.x), 1e-8)
@@ -119,7 +162,7 @@ def test_the_preconditioner_tells_a_frequency_from_its_opposite():
     one = torch.ones(1, 1, 1, 1)
     data = Measurements(A(torch.randn(1, 1, 64, 64, dtype=torch.complex64)), A, one, one)
     data.phase, weight = torch.ones_like(data.like), torch.ones_like(one)
-    circulant = circulant_of(data, weight, one / 2, torch.randn(1, 2, 64, 64))
+    circulant = circulant_of(data, weight, one / 2)
     window = torch.hann_window(64)
     for frequency, gain in (16, 1), (-16, 0):
         wave = data.to_planes(

@@ -13,13 +13,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._support.recording import Map
-from .._support.tensors import rows, squared
 from ..linear.closed_forms import fast_size, from_spectrum, spectrum
 from .measurements import Measurements
 
 PADDED = 1.25  # the grid over the image, so that little wraps round
 LOW = 0.25  # cycles a pixel, below which images have most of their content
-UNSEEN = 1e-4  # the share of the mean gain below which a pixel is not measured
 FLOOR = 0.1  # the share of the mean gain that is added to all, as no operator is exactly like this
 
 
@@ -29,15 +27,14 @@ class Circulant(NamedTuple):
     Attributes:
         coupling: between the real and the imaginary planes of a complex image, where a frequency
             and its opposite have different gains. Then both tensors cover the real planes alone.
-        coverage: the least gain at a low frequency, over the mean one, and at most 1.
-        holes: whether the operator misses some pixels, which no convolution does.
+        coverage: how well a residual in its norm shows the error, from 0 to 1. It is usually the
+            least gain at a low frequency, over the mean one.
     """
 
     gains: Tensor
     coupling: Tensor | None
     grid: tuple[int, int]
     coverage: Tensor
-    holes: Tensor
 
     def inverse(self, factor: Tensor, penalty: Tensor) -> Map:
         """Of factor·(this convolution) + the one with the gains `penalty`."""
@@ -58,17 +55,9 @@ class Circulant(NamedTuple):
 
         return apply
 
-    def enough(self, accuracy: float) -> Tensor:
-        """The mean square of a residual, in this preconditioner's norm, at which a solve may stop.
 
-        Where the operator leaves gaps among the low frequencies, as a missing wedge does, a small
-        residual can hide a large error. The power was chosen on simulated scans and blurs.
-        """
-        return accuracy**2 * self.coverage**4 * ~self.holes
-
-
-def circulant_of(data: Measurements, weight: Tensor, curvature: Tensor, noise: Tensor) -> Circulant:
-    """Two things tell of the rest of the image: the mean gain `curvature`, and A* of some noise."""
+def circulant_of(data: Measurements, weight: Tensor, curvature: Tensor) -> Circulant:
+    """The mean gain, `curvature`, tells of the rest of the image."""
     impulse = data.to_planes(torch.zeros_like(data.like))
     planes, height, width = impulse.shape[1:]
     real = planes if data.phase is None else planes // 2
@@ -85,24 +74,16 @@ def circulant_of(data: Measurements, weight: Tensor, curvature: Tensor, noise: T
     mean = gains.mean((1, 2, 3), keepdim=True)
     floor = torch.maximum(FLOOR * mean, curvature - mean)
     coupling = None if data.phase is None else values[:, real:].imag.clamp(-gains, gains)
-    least = _least_low_gain(gains if coupling is None else gains - coupling.abs(), grid)
+    least = least_low_gain(gains if coupling is None else gains - coupling.abs(), grid)
     coverage = (least.minimum(mean) + FLOOR * mean) / (mean + floor)
-    return Circulant(gains + floor, coupling, grid, coverage.detach(), _has_holes(data, noise))
+    return Circulant(gains + floor, coupling, grid, coverage.detach())
 
 
-def _least_low_gain(gains: Tensor, grid: tuple[int, int]) -> Tensor:
+def least_low_gain(gains: Tensor, grid: tuple[int, int]) -> Tensor:
+    """That of each sample, from half spectra."""
     down, across = (torch.fft.fftfreq(n, device=gains.device).to(gains) for n in grid)
     low = torch.hypot(down[:, None], across[: gains.shape[3]]) < LOW
     return torch.where(low, gains, math.inf).amin((1, 2, 3), keepdim=True)
-
-
-def _has_holes(data: Measurements, noise: Tensor) -> Tensor:
-    """Whether four pixels near each other are all unmeasured."""
-    energy = squared(data.from_planes(noise.detach()))
-    for axis in (-2, -1):
-        energy = torch.maximum(energy, energy.roll(2, axis))
-    energy = rows(energy)
-    return (energy.amin(1) < UNSEEN * energy.mean(1))[:, None, None, None]
 
 
 def _swapped(planes: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from .._support.checks import tracing
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-PATIENCE = 2.0  # seconds, besides the longest pause, in which a kernel may have been compiled
+DELAY = 2.0  # seconds, besides the longest pause, in which a kernel may have been compiled
 
 
 class Meter:
@@ -31,7 +31,7 @@ class Meter:
             return
         now = monotonic()
         self.iteration, self.pause, self.latest = iteration, max(self.pause, now - self.latest), now
-        if self.bar is None and now - self.began - self.pause > PATIENCE:
+        if self.bar is None and now - self.began - self.pause > DELAY:
             from tqdm import tqdm
 
             self.bar = tqdm(

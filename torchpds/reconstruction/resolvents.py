@@ -10,7 +10,7 @@ from .._support.tensors import per_sample, squared, tensor
 from ..linear.base import deconvolution_by
 from ..prox.base import Prox, total
 from .measurements import Measurements, share_within
-from .sequence import FINE, Effort, Solutions, System, from_zero
+from .sequence import FINE, Solutions, System, from_zero
 from .start import Start
 
 STEPS = 11  # the most of conjugate gradients, in one iteration
@@ -61,8 +61,8 @@ class DataResolvent(Prox):
         return self.spectra.solved(x, step * data.weight)
 
     def _by_conjugate_gradients(self, v: Tensor, step: Tensor) -> Tensor:
-        data, first, circulant = self.data, self.start.planes, self.start.circulant
-        assert circulant is not None  # an operator without one has a closed form
+        data, first, near = self.data, self.start.planes, self.start.preconditioner
+        assert near is not None  # an operator without one has a closed form
         weight, scale = data.bounded(), self.trust * self.unit.square()
         if self.iterated is None:
             pull = data.pulled_back(weight * (data.y - data.predicted(first * self.unit)))
@@ -72,11 +72,9 @@ class DataResolvent(Prox):
             lambda u: scale * data.normal(u, weight),
             step,
             lambda u: u,
-            circulant.inverse(step * scale, v.new_ones(())),
+            near.inverse(step * scale, v.new_ones(())),
         )
-        size = step * total(torch.ones_like(v))
-        enough = circulant.enough(ACCURACY) * size
-        effort = Effort(STEPS, enough, self.start.patient, FINE**2 * size)
+        effort = near.effort(STEPS, ACCURACY, FINE, step * total(torch.ones_like(v)))
         moves = moves.solved(system, v - first + step * pull, effort)
         self.iterated = _Iterated(pull, moves)
         return first + moves.latest.x

@@ -21,7 +21,6 @@ from ..prox.linear_systems import FixedSystem, with_derivatives
 REMEMBERED = 6  # moves
 PATIENCE = 6  # times the usual steps
 FINE = 0.001  # a residual, in the units of the error, that is not worth more steps
-LONG = 22  # steps
 BACKWARD = 0.01  # the share of its residual that a solve for a derivative leaves; it runs twice
 RIDGE = 1e-4  # on their normalised inner products, as they may be nearly dependent
 
@@ -40,13 +39,15 @@ class Effort(NamedTuple):
     """When a sample's solve ends, by the square of its residual in the preconditioner's norm.
 
     It ends at `enough`, or after so many `steps`. But a `patient` sample may take `PATIENCE` times
-    as many, until it reaches `fine`.
+    as many, until it reaches `fine`. A solve of more than `long` steps has the derivatives of the
+    exact solution, since those of so many steps explode.
     """
 
     steps: int
     enough: Tensor
     patient: Tensor | bool
     fine: Tensor
+    long: int
 
     def most(self) -> int:
         return self.steps if self.patient is False else PATIENCE * self.steps
@@ -93,16 +94,15 @@ def _zero(like: Tensor) -> Point:
 
 
 def _solution(system: System, right: Tensor, effort: Effort) -> Descent:
-    """The derivatives of many steps explode, so a long solve has those of the exact solution."""
     most, precondition = effort.most(), system.precondition
     found = descent(system.times, right, most, effort.goal, precondition)
-    if found.steps <= LONG or not (found.x.requires_grad and readable(right)):
+    if found.steps <= effort.long or not (found.x.requires_grad and readable(right)):
         return found
 
     def roughly(times: Map, vector: Tensor) -> Tensor:
         if not vector.any():
             return vector.clone()
-        unit = inverse_peak(vector, sample_axes(vector))
+        unit = inverse_peak(vector, sample_axes(vector))  # so that `enough` is in range
         vector = vector * unit
         enough = BACKWARD**2 * total(vector * precondition(vector))
         return descent(times, vector, most, lambda _: enough, precondition).x / unit

@@ -7,7 +7,7 @@ spectrum says what the operator has lost. So the network is never told the kind 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -21,16 +21,13 @@ from ..linear.closed_forms import from_spectrum, half_spectrum, spectrum
 from ..linear.estimates import hashed_noise
 from ..noise.models import mixed
 from ..prox.base import total
-from .blurs import has_borders
-from .circulant import Circulant, circulant_of
 from .measurements import Measurements, share_within
-from .sequence import FINE, Effort, Point, Solutions, System, from_zero
+from .preconditioners import Preconditioner, preconditioner_of
+from .sequence import FINE, Point, Solutions, System, from_zero
 from .stages import PlaneFilters
-from .unknown import Reshaped
 
 STEPS = 8  # the most of conjugate gradients, in each solve
 ACCURACY = 0.1  # at which they stop, in units of the error that the noise leaves
-STUCK = 0.1  # the residual, in those units, that the last solve leaves of a hard problem
 REFINEMENTS = 2  # of the roughness
 RIDGE = 1e-6  # beside D*D, for an operator that loses the mean
 STIFFEST = 200  # the most that the data may outweigh the penalty in conjugate gradients
@@ -44,8 +41,8 @@ class Start(NamedTuple):
     Attributes:
         variances: for each plane, those of its error in each band, and that of its differences.
         curvature, stiffness: the mean curvature of the data term, and about its largest one.
-        circulant: near the data term's Hessian, unless the operator is a circular convolution.
-        patient: true for a sample on which that preconditions so poorly that solves need longer.
+        preconditioner: None if the operator is a circular convolution. It is also `patient` with
+            a sample on which the last solve stalled.
     """
 
     planes: Tensor
@@ -53,8 +50,7 @@ class Start(NamedTuple):
     variances: Tensor
     curvature: Tensor
     stiffness: Tensor
-    circulant: Circulant | None
-    patient: Tensor | bool
+    preconditioner: Preconditioner | None
 
     def features(self, trust: Tensor) -> Tensor:
         """A row for each plane, if the data term has that factor."""
@@ -90,15 +86,14 @@ def first_estimate(data: Measurements, roughness: Tensor | None = None) -> Start
             differences = (x - x.roll(1, -1)).square() + (x - x.roll(1, -2)).square()
             variance = _mean(differences) / (determined + 1e-3) + floor
         trust = system.trust(variance)
-        estimates = system.solve(trust * pull, variance, estimates)
-        errors = system.solve(
-            trust.sqrt() * system.noise + shake * variance.rsqrt(), variance, errors
-        )
+        solve = system.solver(variance)
+        estimates = solve(trust * pull, estimates)
+        errors = solve(trust.sqrt() * system.noise + shake * variance.rsqrt(), errors)
 
     x, error = estimates.latest.x, errors.latest.x
-    patient = system.patient
-    if estimates.shortfall is not None and readable(x):
-        patient = (estimates.shortfall > STUCK**2 * math.prod(x.shape[1:])) | patient
+    preconditioner = system.preconditioner
+    if preconditioner is not None and estimates.shortfall is not None and readable(x):
+        preconditioner = preconditioner.after(estimates.shortfall / math.prod(x.shape[1:]))
     bands = local_energy(PlaneFilters(cosine_filters(error)), error).mean((2, 3))
     bands = bands.reshape(*error.shape[:2], FILTERS)
     unit = (
@@ -106,9 +101,7 @@ def first_estimate(data: Measurements, roughness: Tensor | None = None) -> Start
     )
     variances, square = torch.cat([bands, variance[..., 0]], 2) / unit, unit[..., None]
     unit, stiffness = square.sqrt(), square * torch.maximum(power, curvature)
-    return Start(
-        (mean + x) / unit, unit, variances, square * curvature, stiffness, system.circulant, patient
-    )
+    return Start((mean + x) / unit, unit, variances, square * curvature, stiffness, preconditioner)
 
 
 class _System:
@@ -125,11 +118,9 @@ class _System:
         self.data, self.weight, self.curvature = data, weight, curvature
         self.gains, self.zero = _gains(data), data.to_planes(torch.zeros_like(data.like))
         self.noise = self.pulled_back((2 * weight).sqrt() * hashed_noise(data.y))
-        self.circulant: Circulant | None = None
-        self.patient: Tensor | bool = False
+        self.preconditioner: Preconditioner | None = None
         if self.gains is None:
-            self.circulant = circulant_of(data, weight, curvature, self.noise)
-            self.patient = _needs_patience(data, self.circulant)
+            self.preconditioner = preconditioner_of(data, weight, curvature, self.noise)
 
     def from_planes(self, planes: Tensor) -> Tensor:
         return planes if self.gains is None else spectrum(planes, 2)
@@ -154,34 +145,24 @@ class _System:
         seen = self.as_planes(self.gains * spectrum(error.x, 2))
         return self.weight.reshape(-1, 1, 1, 1) * _mean(seen.square())
 
-    def solve(self, right: Tensor, variance: Tensor, earlier: Solutions) -> Solutions:
-        """A closed form needs no products, and leaves them at zero."""
+    def solver(self, variance: Tensor) -> Callable[[Tensor, Solutions], Solutions]:
+        """From a right-hand side and the earlier solutions. A closed form keeps no products."""
         if self.gains is not None:
             powers = self.weight.reshape(-1, 1, 1, 1) * squared(self.gains)
-            penalty = _laplacian_gains(self.zero.shape[2:], self.zero) / variance
-            return Solutions(Point(self.as_planes(right / (powers + penalty)), self.zero))
-        assert self.circulant is not None
-        trust, penalty = self.trust(variance), _laplacian_gains(self.circulant.grid, right)
+            both = powers + _laplacian_gains(self.zero.shape[2:], self.zero) / variance
+            return lambda right, _: Solutions(Point(self.as_planes(right / both), self.zero))
+        near = self.preconditioner
+        assert near is not None
+        trust, penalty = self.trust(variance), _laplacian_gains(near.circulant.grid, self.zero)
         system = System(
             lambda x: self.data.normal(x, self.weight),
             trust,
             lambda x: (_laplacian(x) + RIDGE * x) / variance,
-            self.circulant.inverse(trust, penalty / variance),
+            near.inverse(trust, penalty / variance),
         )
-        enough, size = self.circulant.enough(ACCURACY), total(torch.ones_like(right))
-        # The residual hardly shows the error in a hole.
-        fine = size * torch.where(self.circulant.holes, FINE / 10, FINE).square()
-        return earlier.solved(system, right, Effort(STEPS, enough * size, self.patient, fine))
-
-
-def _needs_patience(data: Measurements, circulant: Circulant) -> Tensor | bool:
-    """Masks, borders and matrices are far from any convolution, and so are other holes.
-
-    Those of a complex image are the air in an MRI scan, and stay empty.
-    """
-    if data.operator.entrywise or has_borders(data.operator) or isinstance(data.operator, Reshaped):
-        return True
-    return circulant.holes if data.phase is None and readable(circulant.holes) else False
+        fine = torch.where(near.holes, FINE / 10, FINE)  # a residual hardly shows a hole's error
+        effort = near.effort(STEPS, ACCURACY, fine, total(torch.ones_like(self.zero)))
+        return lambda right, earlier: earlier.solved(system, right, effort)
 
 
 def _gains(data: Measurements) -> Tensor | None:
