@@ -96,6 +96,14 @@ def test_our_own_blur_is_applied_few_times(model, boundary, monkeypatch):
     assert 50 < len(calls) <= 300 and score > psnr(model(y, A, 0.005)) - 0.3
 
 
+@pytest.mark.slow
+def test_a_blur_with_no_noise_loses_nothing_to_short_solves(model, monkeypatch):
+    A = linear.Blur(OFF_CENTRE[2:13, :13] / OFF_CENTRE.sum(), "reflect")
+    score = psnr(model(A(CLEAN), A, 0.0))
+    converge(monkeypatch)
+    assert score > psnr(model(A(CLEAN), A, 0.0)) - 0.3
+
+
 @pytest.mark.parametrize("boundary", ["zeros", "reflect", "replicate", "valid"])
 @pytest.mark.parametrize("size", [(40, 9), (7, 44)], ids=str)
 def test_strips_invert_the_hessian_along_each_border(boundary, size):

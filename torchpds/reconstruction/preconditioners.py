@@ -24,6 +24,7 @@ UNSEEN = 1e-4  # the share of the mean gain below which a pixel is not measured
 # Shares of a blur's mean and largest gain, which are added to all: the first as nothing stands in
 # for the corners, and the second so that rounding leaves the strips' matrices positive.
 CORNERS, ROUNDING = 0.02, 1e-5
+WEAK = 0.8  # the first estimate's trust in the data term, below which the noise counts as weak
 BLUR_COVERAGE = 0.55  # the least, since its gains are exact even where they are small
 
 
@@ -68,6 +69,10 @@ class Preconditioner(NamedTuple):
         """
         enough = accuracy**2 * self.circulant.coverage**4 * ~self.holes
         return Effort(steps, enough * size, self.patient, fine**2 * size, self.long)
+
+    def at(self, trust: Tensor) -> "Preconditioner":
+        """Also patient where the noise is so weak that the corners between strips matter."""
+        return self._replace(patient=(trust < WEAK) | self.patient) if self.strips else self
 
     def after(self, shortfall: Tensor) -> "Preconditioner":
         """Also patient with a sample whose first estimate left a residual of this mean square."""

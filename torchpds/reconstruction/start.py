@@ -151,9 +151,10 @@ class _System:
             powers = self.weight.reshape(-1, 1, 1, 1) * squared(self.gains)
             both = powers + _laplacian_gains(self.zero.shape[2:], self.zero) / variance
             return lambda right, _: Solutions(Point(self.as_planes(right / both), self.zero))
-        near = self.preconditioner
-        assert near is not None
-        trust, penalty = self.trust(variance), _laplacian_gains(near.circulant.grid, self.zero)
+        assert self.preconditioner is not None
+        trust = self.trust(variance)
+        near = self.preconditioner = self.preconditioner.at(trust)
+        penalty = _laplacian_gains(near.circulant.grid, self.zero)
         system = System(
             lambda x: self.data.normal(x, self.weight),
             trust,
