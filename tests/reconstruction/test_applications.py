@@ -1,5 +1,6 @@
 """An operator with no closed form is applied few times, and the image loses little by that."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -8,6 +9,7 @@ import skimage
 import torch
 from blurs import convolved
 from problems import close, randn
+from torch.nn.functional import interpolate
 
 import torchpds as pds
 from torchpds import linear
@@ -102,6 +104,25 @@ def test_a_blur_with_no_noise_loses_nothing_to_short_solves(model, monkeypatch):
     score = psnr(model(A(CLEAN), A, 0.0))
     converge(monkeypatch)
     assert score > psnr(model(A(CLEAN), A, 0.0)) - 0.3
+
+
+@pytest.mark.parametrize("factor", [2, 3])
+def test_a_foreign_subsampled_blur_is_recognised(factor):
+    A, x = linear.Subsample(factor) @ linear.Blur(torch.rand(4, 5)), torch.rand(2, 3, 12, 18)
+    found = recognised(linear.Physics(Counted(A)), 0 * x, A(x))
+    assert found.least_squares(x, A(x), 1.0, 1.0) is not None
+    close(found(x), A(x), 1e-5)
+
+
+@pytest.mark.parametrize("size", [32, 43], ids=["a half", "two thirds"])
+@pytest.mark.slow
+def test_resizing_with_no_noise_loses_nothing_to_short_solves(model, size, monkeypatch):
+    clean = (0.3 + 0.2 * U + 0.4 * (U**2 + U[:, None] ** 2 < 0.4))[None, None]
+    resized = functools.partial(interpolate, size=size, mode="bicubic", antialias=True)
+    A = linear.Function(resized, (1, 64, 64))
+    error = (model(A(clean), A, 0.0) - clean).norm()
+    converge(monkeypatch)
+    assert 20 * (error / (model(A(clean), A, 0.0) - clean).norm()).log10() < 0.3
 
 
 @pytest.mark.parametrize("boundary", ["zeros", "reflect", "replicate", "valid"])

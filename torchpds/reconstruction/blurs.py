@@ -1,17 +1,19 @@
 """An operator that only blurs is replaced by a `Blur`, which it then need not be called for.
 
-A circular one has a closed form, which follows any weak noise. One with borders has a
-preconditioner that needs the kernel.
+A circular one has a closed form, subsampled or not, which follows any weak noise. One with borders
+has a preconditioner that needs the kernel.
 """
 
 from collections.abc import Iterator
+from itertools import chain
 
 import torch
 from torch import Tensor
 
 from .._support.checks import readable
 from .._support.terms import all_parts
-from ..linear import Blur, Linear, Physics
+from ..linear import Blur, Linear, Physics, Subsample
+from ..linear.base import adjoint_at
 from ..linear.estimates import hashed_noise
 
 SAME = 1e-5  # the relative error within which two operators count as one
@@ -22,7 +24,8 @@ def recognised(operator: Linear, like: Tensor, y: Tensor) -> Linear:
     images = like.ndim == y.ndim == 4 and like.shape[:2] == y.shape[:2]
     if not images or like.is_complex() or y.is_complex() or not (readable(y) and y.numel()):
         return operator
-    known = type(operator) is Blur or operator.entrywise or operator.subsampling
+    subsampled = any(isinstance(part, Subsample) for part in all_parts(operator))
+    known = type(operator) is Blur or operator.entrywise or subsampled
     larger = any(m > n for m, n in zip(y.shape, like.shape))
     if known or larger or operator.frequency_response(like) is not None:
         return operator
@@ -33,9 +36,7 @@ def recognised(operator: Linear, like: Tensor, y: Tensor) -> Linear:
         return operator  # what it learns, such as a gain for each pixel, may be no kernel
     with torch.no_grad():
         image = operator(probe)
-        alike = (response - response[:, :1]).abs().max() <= SAME * response.abs().max()
-    shared = response[:, :1] if alike and not response.requires_grad else response
-    for blur in _candidates(shared, like):
+    for blur in chain(_candidates(_shared(response), like), _subsampled(operator, like, y)):
         with torch.no_grad():
             if (blur(probe) - image).abs().max() < SAME * image.abs().max():
                 return blur
@@ -46,6 +47,24 @@ def has_borders(operator: Linear) -> bool:
     """Whether a part of it is a blur that does not wrap round."""
     parts = all_parts(operator)
     return any(isinstance(part, Blur) and part.boundary != "circular" for part in parts)
+
+
+def _shared(kernel: Tensor) -> Tensor:
+    """With one channel, if all are alike and stay so."""
+    alike = (kernel - kernel[:, :1]).abs().max() <= SAME * kernel.abs().max()
+    return kernel[:, :1] if alike and not kernel.requires_grad else kernel
+
+
+def _subsampled(operator: Linear, like: Tensor, y: Tensor) -> Iterator[Linear]:
+    """The response to an impulse skips taps, but the adjoint's has them all, reversed."""
+    factor = like.shape[2] // y.shape[2]
+    if factor > 1 and list(like.shape[2:]) == [factor * n for n in y.shape[2:]]:
+        impulse = torch.zeros_like(y)
+        impulse[..., 0, 0] = 1
+        kernel = adjoint_at(operator, impulse, like).flip(2, 3)
+        kernel = kernel.roll([n // 2 + 1 for n in like.shape[2:]], (2, 3))
+        if kernel.isfinite().all() and not kernel.requires_grad:
+            yield Subsample(factor) @ Blur(_shared(kernel))
 
 
 def _candidates(response: Tensor, like: Tensor) -> Iterator[Blur]:

@@ -34,6 +34,7 @@ class Preconditioner(NamedTuple):
     Attributes:
         holes: whether the operator misses some pixels, which no convolution does.
         patient: whether it is so far from the Hessian that solves need more steps.
+        coarse: whether y is a smaller image. What aliasing loses shows in no convolution.
         stalled: the residual, in units of the first estimate's error, that also shows that.
         long: the most steps whose derivatives are stable.
     """
@@ -41,6 +42,7 @@ class Preconditioner(NamedTuple):
     circulant: Circulant
     holes: Tensor
     patient: Tensor | bool
+    coarse: bool = False
     strips: Sequence[Strips] = ()
     stalled: float = 0.1
     long: int = 22
@@ -71,8 +73,12 @@ class Preconditioner(NamedTuple):
         return Effort(steps, enough * size, self.patient, fine**2 * size, self.long)
 
     def at(self, trust: Tensor) -> "Preconditioner":
-        """Also patient where the noise is so weak that the corners between strips matter."""
-        return self._replace(patient=(trust < WEAK) | self.patient) if self.strips else self
+        """For the first estimate's factor on the data term. Weak noise magnifies what it misses."""
+        weak, circulant = trust < WEAK, self.circulant
+        if self.coarse:
+            circulant = circulant._replace(coverage=circulant.coverage * ~weak)
+        patient = weak | self.patient if self.coarse or self.strips else self.patient
+        return self._replace(circulant=circulant, patient=patient)
 
     def after(self, shortfall: Tensor) -> "Preconditioner":
         """Also patient with a sample whose first estimate left a residual of this mean square."""
@@ -92,7 +98,10 @@ def preconditioner_of(
     patient: Tensor | bool = A.entrywise or has_borders(A) or isinstance(A, Reshaped)
     if not patient and data.phase is None and readable(holes):
         patient = holes
-    return Preconditioner(circulant, holes, patient)
+    coarse = data.y.ndim == data.like.ndim and all(
+        m < n for m, n in zip(data.y.shape[-2:], data.like.shape[-2:])
+    )
+    return Preconditioner(circulant, holes, patient, coarse)
 
 
 def _has_strips(blur: Blur, data: Measurements) -> bool:
