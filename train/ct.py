@@ -86,13 +86,18 @@ def main() -> None:
     parser.add_argument("--slice", help=".npy in Hounsfield units, to score besides a phantom")
     parser.add_argument("--scan", type=Path, help=".npz of counts, white, dark and degrees")
     parser.add_argument("--centre", type=float, help="of a scan's axis; by default it is found")
-    parser.add_argument("--size", type=int, help="by default 128, or 448 for a scan")
+    parser.add_argument("--binning", type=int, default=1, help="a scan's detectors to a pixel")
+    parser.add_argument("--size", type=int, help="by default 128, or 448 / binning for a scan")
     parser.add_argument("--views", type=int, help="by default 24, or 31 of a scan's")
     parser.add_argument("--steps", type=int, default=300, help="of the optimiser")
     options = parser.parse_args()
     if options.scan:
-        size, views = options.size or 448, options.views or 31
-        return real_scan.reconstruct(options.scan, size, views, options.centre, options.out)
+        if not 1 <= options.binning <= real_scan.AIR:
+            parser.error(f"--binning must be from 1 to {real_scan.AIR}, the detectors that see air")
+        size, views = options.size or 448 // options.binning, options.views or 31
+        return real_scan.reconstruct(
+            options.scan, size, views, options.centre, options.binning, options.out
+        )
     options.size, options.views = options.size or 128, options.views or 24
     torch.manual_seed(0)
     scanner = linear.Radon(torch.arange(options.views) * 180 / options.views, options.size)

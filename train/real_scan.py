@@ -29,6 +29,10 @@ def air(y: Tensor) -> Tensor:
     return torch.cat([y[..., :AIR], y[..., -AIR:]], -1)
 
 
+def binned(y: Tensor, binning: int) -> Tensor:
+    return y.unfold(-1, binning, binning).mean(-1)
+
+
 def axis_of(y: Tensor, degrees: Tensor) -> float:
     """The centre of mass of the views moves along a sine, about the axis."""
     middles = (y * torch.arange(y.shape[1])).sum(1) / y.sum(1)
@@ -48,18 +52,22 @@ def sart(y: Tensor, scanner: linear.Radon) -> Tensor:
 
 
 @torch.no_grad()
-def reconstruct(path: Path, size: int, views: int, centre: float | None, out: Path) -> None:
+def reconstruct(
+    path: Path, size: int, views: int, centre: float | None, binning: int, out: Path
+) -> None:
+    """`centre` counts the file's own detectors, of which each `binning` are averaged into one."""
     y, degrees = line_integrals(path)
     used = torch.zeros(len(y), dtype=torch.bool)
     used[torch.linspace(0, len(y) - 1, min(views, len(y) - 1)).round().long()] = True
     centre = axis_of(y[used], degrees[used]) if centre is None else centre
+    noise = float(binned(air(y[used]), binning).std())
+    print(f"axis: {centre:.2f}\nnoise: {noise:.4f}")
+    y, centre = binned(y, binning), (centre + 0.5) / binning - 0.5
     scanner, judge, whole = (
         linear.Radon(angles, size, y.shape[1], centre)
         for angles in (degrees[used], degrees[~used], degrees)
     )
-    seen, held_out, noise = y[None, None, used], y[~used], float(air(y[used]).std())
-    print(f"axis: {centre:.2f}\nnoise: {noise:.4f}")
-    model = pds.Reconstructor.pretrained()
+    seen, held_out, model = y[None, None, used], y[~used], pds.Reconstructor.pretrained()
     methods = {
         "filtered back-projection": lambda: scanner.filtered_back_projection(seen),
         "SART": lambda: sart(seen, scanner),

@@ -101,6 +101,8 @@ def test_ct_on_a_real_scan(recipe, data):
     figures = recipe("ct.py", "--scan", data / "inverse/tooth.npz")
     assert figures["axis"] == pytest.approx(296.2, abs=0.5)
     assert figures["Reconstructor"] < 1.7 < figures["SART"] < figures["filtered back-projection"]
+    coarse = recipe("ct.py", "--scan", data / "inverse/tooth.npz", "--binning", 4)
+    assert all(coarse[name] < figures[name] for name in ("noise", "SART", "Reconstructor"))
 
 
 @pytest.mark.slow

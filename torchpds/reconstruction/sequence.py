@@ -22,7 +22,7 @@ REMEMBERED = 6  # moves
 PATIENCE = 6  # times the usual steps
 FINE = 0.001  # a residual, in the units of the error, that is not worth more steps
 BACKWARD = 0.01  # the share of its residual that a solve for a derivative leaves; it runs twice
-RIDGE = 1e-4  # on their normalised inner products, as they may be nearly dependent
+RIDGE = 1e-4  # on the moves' normalised inner products, as moves may be nearly dependent
 
 
 class System(NamedTuple):
