@@ -88,6 +88,7 @@ def test_a_converged_layer_has_the_minimisers_gradient(way, dtype):
     close(*results, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in RESOLVENTS if RESOLVENTS[name][1]])
 def test_it_reaches_the_minimiser_with_any_resolvent(name):
     (build, formula), b, x = RESOLVENTS[name], randn(1, *SHAPE), cp.Variable(SHAPE)
@@ -126,6 +127,7 @@ def test_steps_with_no_scheme_meet_the_papers_condition():
         assert (demand + gamma * lipschitz / 2 < 1 + alpha).all() and 0 < relaxation < 1 - alpha
 
 
+@pytest.mark.slow
 def test_it_takes_a_game():
     A = randn(3, 4)
     problem = pds.Problem([prox.Blocks([prox.Simplex()] * 2, [3, 4])], [], [fields.Bilinear(A)])
@@ -155,6 +157,7 @@ def test_equal_problems_give_the_result_of_one_and_a_state_carries_on():
     close(layer.run(problem(), 0 * b, solution.state).x, solution.x, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["deblurring", "mri", "poisson", "demosaicing"])
 def test_it_needs_few_iterations(name):
     case = imaging_suite.SUITE[name](imaging_suite.picture("astronaut", 16), 1.0)

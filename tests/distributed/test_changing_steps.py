@@ -46,6 +46,7 @@ def equals_one_process(rank, options, names):
 BOTH = {"balance": True, "per_iteration": True}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"per_iteration": True}, {"balance": True}, BOTH], ids=str)
 def test_two_ranks_equal_one_process(options):
     assert all(results(2, equals_one_process, options, [*NAMES, "single"]))
@@ -82,6 +83,7 @@ def solve_lasso(rank, folder, limit, scale):
     return found.x / scale, bool(found.converged.all())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1.0, 1e5])
 def test_a_balanced_solve_converges_and_carries_on(tmp_path, scale):
     assert not results(2, solve_lasso, tmp_path, 30, scale)[0][1]
@@ -104,6 +106,7 @@ def watched(rank):
     return [sorted(writer.scalars) for writer in writers], writers[0].alarms()
 
 
+@pytest.mark.slow
 def test_only_rank_0_is_watched():
     (tags, alarms), (others, _) = results(2, watched)
     assert not any(others) and not alarms

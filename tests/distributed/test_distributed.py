@@ -120,6 +120,7 @@ def misbehave(rank, fault):
     return layer(pds.Problem([prox.Resolvent(resolvent)]), x0).detach()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["dies", "hangs"])
 def test_a_lost_rank_stops_the_others(fault):
     first, lost, last = outcomes(3, misbehave, fault, abandon=[1])

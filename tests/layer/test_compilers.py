@@ -123,6 +123,7 @@ def test_an_iteration_with_a_term_that_cannot_be_compiled_still_runs(stance):
         close(with_gradients(layer, b, call), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", [n for n in TRACEABLE if n not in FROM_AUTOGRAD])
 def test_it_traces(name):

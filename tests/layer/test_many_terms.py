@@ -22,6 +22,7 @@ def instance(kinds, n):
     return pds.Problem(terms, [], [fields.LeastSquares(y)]), y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kinds", [["ball"], ["deviation"], list(KINDS)], ids=str)
 @pytest.mark.parametrize("n", [3, 12, pytest.param(50, marks=pytest.mark.slow)])
 @torch.no_grad()
@@ -35,6 +36,7 @@ def test_it_keeps_up_with_the_complete_graph_and_the_star(kinds, n):
     assert own <= 1.5 * min(others)
 
 
+@pytest.mark.slow
 def test_it_solves_a_regression_with_more_composites_than_resolvents():
     A, b, c = randn(20, 6) * torch.logspace(-1, 1, 6), randn(1, 20), randn(1, 6)
     composites = [(prox.L1(0.1 * k), linear.Difference(k)) for k in range(1, 5)]

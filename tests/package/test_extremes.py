@@ -88,6 +88,7 @@ def test_complex_derivatives_match_finite_differences(name):
         assert check(lambda v, w: TERMS[name](w)(v), inputs, fast_mode=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("values", [[2, 2, 2], [2, 2, 0.1], [3, 0.2, 0.2], [2, 0, 0], [0, 0, 0]])
 @pytest.mark.parametrize("wide", [False, True])
 def test_second_derivatives_are_right_at_repeated_singular_values(values, wide):

@@ -57,6 +57,7 @@ class TestResolvent:
         move = resolvent(u, STEP) - resolvent(v, STEP)
         assert (dot(move, move) <= dot(move, u - v) + 1e-12).all()
 
+    @pytest.mark.slow
     def test_passes_verify(self, name):
         problem = pds.Problem([RESOLVENTS[name][0](WEIGHT)])
         assert pds.verify(problem, torch.randn(2, *SHAPE)) is None
@@ -110,6 +111,7 @@ class TestLinear:
         x, y = x + 1j * randn(*x.shape), y + 1j * randn(*y.shape)
         close(dot(operator(x), y), dot(x, operator.adjoint(y)))
 
+    @pytest.mark.slow
     def test_passes_verify(self, name):
         problem = pds.Problem([], [(prox.L1(), LINEAR[name](WEIGHT))])
         assert pds.verify(problem, torch.randn(2, *SHAPE)) is None
@@ -143,6 +145,7 @@ class TestField:
         assert (dot(move, move) <= ell**2 * dot(u - v, u - v) + 1e-12).all()
         assert (dot(move, u - v) >= field.cocoercive * dot(move, move) / ell - 1e-12).all()
 
+    @pytest.mark.slow
     def test_passes_verify(self, name):
         problem = pds.Problem(fields=[FIELDS[name][0](WEIGHT)])
         assert pds.verify(problem, torch.randn(2, *SHAPE)) is None

@@ -71,6 +71,7 @@ def test_controller(recipe):
     assert figures["layer, cost"] < 2
 
 
+@pytest.mark.slow
 def test_images(recipe):
     figures = recipe("images.py", "--steps", 4, "--size", 24)
     assert len(figures) == 2 and min(figures.values()) > 22  # the noisy pictures have 20 dB

@@ -95,6 +95,7 @@ def test_what_would_be_lost_is_refused(denoise, cli):
     assert "--out" in cli("denoise", "alpha.png", fails=True) and not Path("out.jpg").exists()
 
 
+@pytest.mark.slow
 def test_tiles_leave_no_seams(monkeypatch):
     monkeypatch.setattr(restoring, "TILE", 64)
     pixels, model = skimage.data.camera()[100:275, 200:321, None], pds.FilterDenoiser(iterations=4)

@@ -68,6 +68,7 @@ def test_a_drawing_and_a_clean_photograph_come_back_unharmed(cli):
         assert psnr(Image.open("out.png"), picture) > least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["txt", "npy", "png"])
 def test_a_blur_is_removed_up_to_the_borders(cli, kind):
     kernel = (np.pad(SHAKE, ((0, 1), (0, 0))) * 100).round().astype(np.uint8)
@@ -82,6 +83,7 @@ def test_a_blur_is_removed_up_to_the_borders(cli, kind):
     assert psnr(sharp[rim], clean[rim]) > psnr(blurred[rim], clean[rim]) + 3
 
 
+@pytest.mark.slow
 def test_its_tiles_leave_no_seams(cli, monkeypatch):
     clean = skimage.data.camera()[50:250, 150:350] / 1
     np.save("in.npy", clean + np.random.default_rng(0).normal(0, 20, clean.shape))
@@ -145,6 +147,7 @@ def test_colours_are_denoised_together_and_unrelated_channels_apart(cli):
         assert psnr(denoised(cli, before, "--noise", 15)[0], clean) > psnr(apart, clean) + least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("quality", "noise"), [(75, 10), (85, 20), (95, 15)])
 def test_the_noise_of_a_jpeg_is_found_though_compression_has_shaped_it(cli, quality, noise):
     clean = ASTRONAUT[80:240, 150:278]  # with a black collar, where the noise is clipped
@@ -162,6 +165,7 @@ def test_a_jpeg_with_nothing_to_remove_is_not_compressed_again(cli):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["in.tif", "in.jpg"])
 def test_a_blur_with_no_noise_or_with_a_jpegs_does_not_ring(cli, name):
     kernel = np.pad(np.eye(15), 3) + np.pad(np.ones((1, 9)), ((3, 17), (3, 9)))

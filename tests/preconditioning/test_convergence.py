@@ -35,6 +35,7 @@ def float64():
     torch.set_default_dtype(torch.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", programs.KINDS)
 def test_it_solves_each_kind_of_program(name, float64):
     program = programs.KINDS[name]()

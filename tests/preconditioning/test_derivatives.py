@@ -14,6 +14,7 @@ from torchpds import fields, linear, prox
 forms = pytest.mark.parametrize("name", TERMS)
 
 
+@pytest.mark.slow
 @forms
 def test_they_match_finite_differences(name):
     model = Program(name, 7, per_iteration=True)

@@ -27,6 +27,7 @@ def test_a_solution_stays_one_whichever_run_found_it(name):
     assert pds.solve(problem, b, state=solution.state).iterations == 1
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_states_pass_to_and_from_a_layer_that_does_not_precondition():
     problem = lasso_problem(b := randn(2, 30), 0.1, 0.5)

@@ -214,6 +214,7 @@ def test_the_gradient_is_that_of_what_it_computes():
     assert torch.autograd.gradcheck(loss, inputs, eps=1e-9, rtol=1e-2, fast_mode=True)
 
 
+@pytest.mark.slow
 def test_checkpoints_put_back_the_earlier_solves():
     gradients, y = [], SHAKE(CLEAN[..., :12, :12]).requires_grad_()
     for way in ("unrolled", "checkpoint"):

@@ -122,6 +122,7 @@ def test_its_steps_are_admissible_and_its_limit_minimises_its_last_problem(model
     assert (progress.last.nodes[-1] - exact.x).abs().max() < 0.02  # of the first estimate's error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["colour", "blur", "mosaic", "MRI"])
 @pytest.mark.parametrize("scale", [1e-20, 255.0, 1e20])
 def test_any_units_will_do(model, name, scale):

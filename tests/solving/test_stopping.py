@@ -179,6 +179,7 @@ def test_a_slope_that_ends_far_away_is_not_unbounded(fence):
     close(pds.solve(pds.Problem([prox.Linear(-1.0), fence]), 0 * ONES).x, 1e7 * ONES, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchpds.ConvergenceWarning")
 @pytest.mark.parametrize("casts", [False, True])
 @pytest.mark.parametrize("decades", [1, 3, 4])

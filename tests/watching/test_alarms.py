@@ -133,6 +133,7 @@ HEALTHY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HEALTHY)
 def test_a_healthy_network_gets_no_alarm(name):
     build, draw = HEALTHY[name]

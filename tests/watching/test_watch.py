@@ -154,6 +154,7 @@ def test_a_watched_model_copies_and_pickles_and_nothing_is_kept_alive():
     assert reference() is None
 
 
+@pytest.mark.slow
 @pytest.mark.recent
 def test_a_watched_model_compiles_and_says_that_it_saw_nothing():
     model, y = LAYERS["unrolled"](), torch.randn(3, 2, 6)
