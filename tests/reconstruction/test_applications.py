@@ -17,6 +17,7 @@ from torchpds.reconstruction import progress, resolvents, start
 from torchpds.reconstruction.blurs import recognised
 from torchpds.reconstruction.circulant import circulant_of
 from torchpds.reconstruction.measurements import Measurements
+from torchpds.reconstruction.preconditioners import preconditioner_of
 from torchpds.reconstruction.sequence import Effort, System, from_zero
 from torchpds.reconstruction.strips import strips_of
 
@@ -74,6 +75,17 @@ def test_few_applications_give_what_converged_solves_give(model, name, monkeypat
     score = psnr(model(y, counted, noise))
     converge(monkeypatch)
     assert max(counted.calls) <= most and score > psnr(model(y, A, noise)) - 0.3
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("shape", [(2, 1, 9, 12), (2, 3, 9, 12), (1, 2, 3, 9, 12)])
+def test_the_preconditioner_of_a_mask_is_exact(shape, dtype):
+    A = linear.Diagonal(torch.randn(9, 12, dtype=dtype) * (torch.rand(9, 12) < 0.4))
+    y, one = A(torch.randn(shape, dtype=dtype)), torch.ones(()).double()
+    data = Measurements(y, A, 0.1 + torch.rand(9, 12).double(), one)
+    x = data.to_planes(torch.randn_like(y))
+    inverse = preconditioner_of(data, data.weight, one, x).inverse(3 * one, 2 * one)
+    close(inverse(3 * data.normal(x, data.weight) + 2 * x), x)
 
 
 @pytest.mark.parametrize("boundary", ["circular", "zeros", "reflect", "replicate", "valid"])

@@ -37,6 +37,7 @@ class Preconditioner(NamedTuple):
         coarse: whether y is a smaller image. What aliasing loses shows in no convolution.
         stalled: the residual, in units of the first estimate's error, that also shows that.
         long: the most steps whose derivatives are stable.
+        diagonal: the Hessian of a mask, which is inverted in place of the convolution.
     """
 
     circulant: Circulant
@@ -46,9 +47,13 @@ class Preconditioner(NamedTuple):
     strips: Sequence[Strips] = ()
     stalled: float = 0.1
     long: int = 22
+    diagonal: Tensor | None = None
 
     def inverse(self, factor: Tensor, penalty: Tensor) -> Map:
         """Of factor·(the Hessian) + the convolution with the gains `penalty`."""
+        if self.diagonal is not None:
+            whole = factor * self.diagonal + torch.atleast_2d(penalty).mean((-2, -1), keepdim=True)
+            return lambda planes: planes / whole
         inside, grid = self.circulant.inverse(factor, penalty), self.circulant.grid
         if not self.strips:
             return inside
@@ -101,7 +106,17 @@ def preconditioner_of(
     coarse = data.y.ndim == data.like.ndim and all(
         m < n for m, n in zip(data.y.shape[-2:], data.like.shape[-2:])
     )
-    return Preconditioner(circulant, holes, patient, coarse)
+    diagonal = _diagonal(data, weight) if A.entrywise else None
+    return Preconditioner(circulant, holes, patient, coarse, diagonal=diagonal)
+
+
+def _diagonal(data: Measurements, weight: Tensor) -> Tensor:
+    """An entrywise operator's Hessian, as planes. Planes that mix the colours take their mean."""
+    entries = weight * squared(data.operator(torch.ones_like(data.like)))
+    planes = entries[:, None].flatten(1, -3)
+    if data.phase is not None:
+        return planes.repeat(1, 2, 1, 1)
+    return planes.mean(1, keepdim=True) if data.mixes else planes
 
 
 def _has_strips(blur: Blur, data: Measurements) -> bool:
