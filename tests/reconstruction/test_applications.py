@@ -88,6 +88,12 @@ def test_the_preconditioner_of_a_mask_is_exact(shape, dtype):
     close(inverse(3 * data.normal(x, data.weight) + 2 * x), x)
 
 
+def test_an_even_noise_map_denoises_as_its_level_does(model):
+    y = CLEAN + 0.3 * torch.randn_like(CLEAN)
+    by_map, by_level = (model(y, linear.Identity(), s) for s in (torch.full_like(y, 0.3), 0.3))
+    assert (by_map - by_level).abs().max() < 0.015
+
+
 @pytest.mark.parametrize("boundary", ["circular", "zeros", "reflect", "replicate", "valid"])
 @pytest.mark.parametrize("shape", [(4, 5), (2, 1, 3, 3), (1, 3, 1, 6)])
 def test_a_foreign_blur_is_recognised_and_nothing_else_is(boundary, shape):

@@ -16,6 +16,7 @@ from ..linear.closed_forms import fast_size, from_spectrum, half_spectrum
 from .blurs import has_borders
 from .circulant import Circulant, circulant_of, least_low_gain
 from .measurements import Measurements
+from .noise import is_denoising
 from .sequence import Effort
 from .strips import LONGEST, Strips, strips_of
 from .unknown import Reshaped
@@ -106,7 +107,8 @@ def preconditioner_of(
     coarse = data.y.ndim == data.like.ndim and all(
         m < n for m, n in zip(data.y.shape[-2:], data.like.shape[-2:])
     )
-    diagonal = _diagonal(data, weight) if A.entrywise else None
+    # With every pixel measured, the penalty matters more, and only the convolution follows that.
+    diagonal = _diagonal(data, weight) if A.entrywise and not is_denoising(A) else None
     return Preconditioner(circulant, holes, patient, coarse, diagonal=diagonal)
 
 
